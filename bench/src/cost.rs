@@ -1,0 +1,191 @@
+//! The cost of a packet, by `BPF_PROG_TEST_RUN`, which sends nothing.
+//!
+//! A wrapper gives the packet a new destination for each round and jumps into the contender. Ours is
+//! the very program that the router has attached, with its maps.
+
+use std::net::IpAddr;
+use std::os::fd::AsFd;
+
+use anyhow::{Context, ensure};
+use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues, ProgramArray};
+use aya::programs::{ProgramFd, TestRun, TestRunOptions, Xdp};
+use aya::{Ebpf, EbpfLoader};
+use fea_ebpf::MacBits;
+use fea_ebpf::harness::{DESTINATIONS, Destination, TTL, control};
+use ipnet::IpNet;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
+use crate::lab::Router;
+use crate::table::{address_in, is_ordinary};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/harness"));
+
+const INGRESS: &str = "r0";
+const INGRESS_MAC: [u8; 6] = [2, 0, 0, 0, 1, 1];
+const TURNS: usize = 5;
+const XDP_PASS: u32 = 2;
+const XDP_REDIRECT: u32 = 4;
+
+/// Median nanoseconds a packet, each with the wrapper's own cost in it.
+#[derive(Clone, Copy, Debug)]
+pub struct Costs {
+    pub ours: f64,
+    pub fib_lookup: f64,
+    pub wrapper: f64,
+}
+
+struct Harness {
+    ebpf: Ebpf,
+    contender: ProgramArray<MapData>,
+    frame: Vec<u8>,
+    rounds: u32,
+}
+
+/// Measures packets that come in on `r0`, one for each prefix, in random order. The prefixes must
+/// be of one family. Fails unless both forwarders forward every packet.
+pub fn measure(router: &Router, prefixes: &[IpNet]) -> anyhow::Result<Costs> {
+    let mut random = StdRng::seed_from_u64(1);
+    let mut addresses: Vec<IpAddr> =
+        prefixes.iter().map(|&prefix| address_in(prefix, &mut random)).collect();
+    addresses.retain(|&address| is_ordinary(address) && !crate::lab::overlaps(address.into()));
+    addresses.shuffle(&mut random);
+    addresses.truncate(DESTINATIONS as usize);
+    let ours = crate::witness::program(router.status()?.program_id)?.fd()?;
+
+    let mut harness = Harness::load(&addresses)?;
+    let contenders = [
+        (ours, XDP_REDIRECT),
+        (harness.load_program("fib_lookup")?, XDP_REDIRECT),
+        (harness.load_program("idle")?, XDP_PASS),
+    ];
+    let before = router.count("forwarded")?;
+    let mut turns = [const { Vec::new() }; 3];
+    router.namespace.enter(|| {
+        for _ in 0..TURNS {
+            for ((program, action), costs) in contenders.iter().zip(&mut turns) {
+                costs.push(harness.run(program, *action)?);
+            }
+        }
+        Ok(())
+    })?;
+
+    let expected = u64::from(harness.rounds) * TURNS as u64;
+    let counter =
+        PerCpuArray::<_, u64>::try_from(harness.ebpf.map("FORWARDED").context("no counter")?)?;
+    let (by_us, by_helper) =
+        (router.count("forwarded")? - before, counter.get(&0, 0)?.iter().sum::<u64>());
+    ensure!(
+        by_us == expected && by_helper == expected,
+        "of {expected} packets we forwarded {by_us} and bpf_fib_lookup {by_helper}"
+    );
+    let [ours, fib_lookup, wrapper] = turns.map(crate::median);
+    Ok(Costs { ours, fib_lookup, wrapper })
+}
+
+impl Harness {
+    fn load(addresses: &[IpAddr]) -> anyhow::Result<Self> {
+        let frame = frame(*addresses.first().context("no prefix holds an ordinary address")?);
+        let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
+        let Some(Map::Array(map)) = ebpf.map("DESTINATIONS") else {
+            anyhow::bail!("no destinations")
+        };
+        let mut options = memmap2::MmapOptions::new();
+        // SAFETY: no program runs yet, so nothing else touches the map.
+        let mut memory = unsafe {
+            options.len(addresses.len() * size_of::<Destination>()).map_mut(&map.fd().as_fd())
+        }?;
+        for (slot, &address) in memory.chunks_mut(size_of::<Destination>()).zip(addresses) {
+            match address {
+                IpAddr::V4(_) => {
+                    let frame = self::frame(address);
+                    slot[..6].copy_from_slice(&[&frame[30..34], &frame[24..26]].concat());
+                }
+                IpAddr::V6(address) => slot.copy_from_slice(&address.octets()),
+            }
+        }
+
+        let mut words = [0; control::WORDS];
+        words[control::COUNT] = addresses.len() as u64;
+        words[control::MAC..]
+            .copy_from_slice(&MacBits::from_octets(INGRESS_MAC).words().map(u64::from));
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+        let mut control =
+            PerCpuArray::try_from(ebpf.map_mut("CONTROL").context("no control words")?)?;
+        control.set(0, PerCpuValues::try_from(vec![words; cpus])?, 0)?;
+
+        let contender = ebpf.take_map("CONTENDER").context("no program array")?.try_into()?;
+        let mut harness =
+            Self { ebpf, contender, frame, rounds: u32::try_from(addresses.len())?.max(100_000) };
+        harness.load_program("rounds")?;
+        Ok(harness)
+    }
+
+    fn program(&mut self, name: &str) -> anyhow::Result<&mut Xdp> {
+        Ok(self.ebpf.program_mut(name).with_context(|| format!("no program {name}"))?.try_into()?)
+    }
+
+    fn load_program(&mut self, name: &str) -> anyhow::Result<ProgramFd> {
+        let program = self.program(name)?;
+        program.load()?;
+        Ok(program.fd()?.try_clone()?)
+    }
+
+    /// Returns nanoseconds a packet. It must run in the router's namespace.
+    fn run(&mut self, contender: &ProgramFd, action: u32) -> anyhow::Result<f64> {
+        self.contender.set(0, contender, 0)?;
+        // `struct xdp_md`: data, its end, metadata, the ingress interface, its queue, the egress.
+        let context =
+            [0, u32::try_from(self.frame.len())?, 0, nix::net::if_::if_nametoindex(INGRESS)?, 0, 0]
+                .map(u32::to_ne_bytes);
+        let (frame, repeat) = (self.frame.clone(), self.rounds);
+        let options = TestRunOptions {
+            data_in: Some(&frame),
+            ctx_in: Some(context.as_flattened()),
+            repeat,
+            ..TestRunOptions::default()
+        };
+        let result = self.program("rounds")?.test_run(options)?;
+        ensure!(
+            result.return_value == action,
+            "a contender returned XDP action {}",
+            result.return_value
+        );
+        Ok(result.duration.as_secs_f64() * 1e9)
+    }
+}
+
+/// A UDP packet from the left-hand host, in a frame of the least size for IPv4.
+fn frame(destination: IpAddr) -> Vec<u8> {
+    const UDP: u8 = 17;
+    let mut frame = [INGRESS_MAC, [2, 0, 0, 0, 1, 2]].concat();
+    match destination {
+        IpAddr::V4(destination) => {
+            frame.extend([0x08, 0, 0x45, 0, 0, 46, 0, 0, 0, 0, TTL, UDP, 0, 0, 10, 0, 1, 2]);
+            frame.extend(destination.octets());
+            let checksum = internet_checksum(&frame[14..]);
+            frame[24..26].copy_from_slice(&checksum);
+        }
+        IpAddr::V6(destination) => {
+            frame.extend([0x86, 0xdd, 0x60, 0, 0, 0, 0, 26, UDP, TTL]);
+            frame.extend(std::net::Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 2).octets());
+            frame.extend(destination.octets());
+        }
+    }
+    frame.extend([0, 9, 0, 9, 0, 26, 0, 0]);
+    frame.extend([0; 18]);
+    frame
+}
+
+/// The checksum of RFC 1071.
+pub fn internet_checksum(bytes: &[u8]) -> [u8; 2] {
+    let words = bytes
+        .chunks(2)
+        .map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]));
+    let sum = words.fold(0_u16, |sum, word| {
+        let (sum, carry) = sum.overflowing_add(word);
+        sum + u16::from(carry)
+    });
+    (!sum).to_be_bytes()
+}

@@ -1,0 +1,101 @@
+//! A router between two hosts, each in a network namespace of its own.
+//!
+//! ```text
+//! left 10.0.1.2 ── r0 10.0.1.1  router  10.0.2.1 r1 ── 10.0.2.2-17 right, 198.18.0.0/15
+//!  2001:db8:1::2      2001:db8:1::1    2001:db8:2::1    2001:db8:2::2-11  2001:2::/48
+//! ```
+
+mod namespace;
+mod router;
+mod session;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+pub use namespace::{Namespace, Process};
+pub use router::{Router, Status};
+pub use session::Session;
+
+/// How many addresses the right-hand host answers to as a next hop.
+pub const NEXT_HOPS: u8 = 16;
+/// What the right-hand host holds besides its link's addresses.
+pub const FAR_NETWORKS: [&str; 2] = ["198.18.0.0/15", "2001:2::/48"];
+/// One address in each.
+pub const FAR_ADDRESSES: [&str; 2] = ["198.18.0.1", "2001:2::1"];
+
+/// The router's configuration in the lab.
+pub const CONFIG: &str = include_str!("../../../examples/config.boot");
+
+/// Whether a route for `prefix` could get in the way of the lab's own.
+pub fn overlaps(prefix: IpNet) -> bool {
+    let own = FAR_NETWORKS.iter().chain(&["10.0.0.0/16", "2001:db8::/32"]);
+    own.filter_map(|net| net.parse::<IpNet>().ok()).any(|own| own.contains(&prefix))
+}
+
+/// The next hop of that number, in the family of `prefix`.
+pub fn next_hop(prefix: IpNet, number: u8) -> IpAddr {
+    match prefix {
+        IpNet::V4(_) => Ipv4Addr::new(10, 0, 2, 2 + number).into(),
+        IpNet::V6(_) => Ipv6Addr::new(0x2001, 0xdb8, 2, 0, 0, 0, 0, 2 + u16::from(number)).into(),
+    }
+}
+
+pub struct Lab {
+    pub left: Namespace,
+    pub router: Namespace,
+    pub right: Namespace,
+}
+
+impl Lab {
+    /// The hosts are ready for native XDP. The router's links are down and have no addresses.
+    pub fn new() -> anyhow::Result<Self> {
+        let lab =
+            Self { left: Namespace::new()?, router: Namespace::new()?, right: Namespace::new()? };
+        lab.connect(&lab.left, 1)?;
+        lab.connect(&lab.right, 2)?;
+        let addresses = (1..NEXT_HOPS).map(|number| {
+            format!(
+                "address add 10.0.2.{0}/24 dev eth0\naddress add 2001:db8:2::{0:x}/64 dev eth0",
+                2 + number
+            )
+        });
+        let routes = FAR_NETWORKS.map(|network| format!("route add local {network} dev lo"));
+        lab.right.ip(&addresses.chain(routes).collect::<Vec<_>>().join("\n"))?;
+        // IPv6 sends only from addresses of its own, unless told that all of these are.
+        lab.right.set("ipv6/ip_nonlocal_bind", "1")?;
+        Ok(lab)
+    }
+
+    /// Links a host's `eth0` to the router's `r0` for subnet 1, `r1` for subnet 2, and so on.
+    pub fn connect(&self, host: &Namespace, subnet: u8) -> anyhow::Result<()> {
+        let (port, peer) = (subnet - 1, host.path());
+        self.router.ip(&format!(
+            "link add r{port} address 02:00:00:00:0{subnet}:01 type veth peer eth0 address 02:00:00:00:0{subnet}:02 netns {peer}"
+        ))?;
+        host.ip(&format!(
+            "link set eth0 up
+             address add 10.0.{subnet}.2/24 dev eth0
+             address add 2001:db8:{subnet}::2/64 dev eth0
+             route add default via 10.0.{subnet}.1
+             route add default via 2001:db8:{subnet}::1"
+        ))?;
+        // A veth takes redirected frames only with GRO on, and a redirect loses offloaded checksums.
+        host.run("ethtool --features eth0 gro on tx off").map(drop)
+    }
+}
+
+/// Polls until `check` gives a value, and fails if it has not after a generous while.
+pub fn wait_for<T>(
+    what: &str,
+    mut check: impl FnMut() -> anyhow::Result<Option<T>>,
+) -> anyhow::Result<T> {
+    let deadline = Instant::now() + Duration::from_secs(45);
+    loop {
+        if let Some(value) = check()? {
+            return Ok(value);
+        }
+        anyhow::ensure!(Instant::now() < deadline, "timed out waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}

@@ -1,0 +1,182 @@
+//! What differs between IPv4 and IPv6.
+
+use fea_ebpf::group::GroupId;
+use fea_ebpf::outcome::Outcome;
+use fea_ebpf::port::{Flags, Port};
+
+use crate::fib;
+pub use crate::frame::{Ipv4Header as Ipv4, Ipv6Header as Ipv6};
+use crate::frame::{Words, checksum_after_hop, fold, sum};
+use crate::maps::Ingress;
+use crate::packet::require;
+
+/// An IP header.
+pub trait Family: Words + Sized {
+    /// In network order.
+    const ETHER_TYPE: u16;
+    const FORWARD: Flags;
+    const STAND_DOWN: Flags;
+    const HASH_PORTS: Flags;
+
+    /// Accepts only a well-formed header with no options and ordinary unicast addresses.
+    fn check(&self) -> Result<(), Outcome>;
+    /// Of the whole packet.
+    fn length(&self) -> usize;
+    fn hops_left(&self) -> u8;
+    fn count_hop(&mut self);
+    /// The protocol of the header that follows, unless this is an IPv4 fragment.
+    fn transport(&self) -> Option<u8>;
+    /// The sum of the words of both addresses.
+    fn address_sum(&self) -> u32;
+    /// Mixes both addresses, and whatever else names a flow, into a hash.
+    fn flow_hash(&self) -> u32;
+    fn mtu(port: &Port) -> u16;
+    fn look_up_destination(&self, ingress: &Ingress) -> GroupId;
+    fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome>;
+}
+
+#[inline(always)]
+pub fn mix<const N: usize>(hash: u32, words: [u16; N]) -> u32 {
+    words.iter().fold(hash, |hash, &word| {
+        (hash.rotate_left(13) ^ u32::from(word)).wrapping_mul(0x9e37_79b1)
+    })
+}
+
+#[inline(always)]
+fn octets(word: u16) -> [u8; 2] {
+    word.to_ne_bytes()
+}
+
+impl Family for Ipv4 {
+    const ETHER_TYPE: u16 = 0x0800_u16.to_be();
+    const FORWARD: Flags = Flags::FORWARD4;
+    const STAND_DOWN: Flags = Flags::STAND_DOWN4;
+    const HASH_PORTS: Flags = Flags::HASH_PORTS4;
+
+    #[inline(always)]
+    fn check(&self) -> Result<(), Outcome> {
+        match octets(self.version_and_tos)[0] {
+            0x45 => {}
+            0x46..=0x4f => return Err(Outcome::Options),
+            _ => return Err(Outcome::Malformed),
+        }
+        let Self { version_and_tos, length, id, fragment, ttl_and_protocol, checksum, .. } = *self;
+        let others = sum(&[version_and_tos, length, id, fragment, ttl_and_protocol, checksum]);
+        require(fold(others + self.address_sum()) == 0xffff, Outcome::Malformed)?;
+        let ordinary = |address: [u16; 2]| !matches!(octets(address[0])[0], 0 | 127 | 224..);
+        require(ordinary(self.source) && ordinary(self.destination), Outcome::SpecialAddress)
+    }
+
+    #[inline(always)]
+    fn length(&self) -> usize {
+        u16::from_be(self.length).into()
+    }
+
+    #[inline(always)]
+    fn hops_left(&self) -> u8 {
+        octets(self.ttl_and_protocol)[0]
+    }
+
+    #[inline(always)]
+    fn count_hop(&mut self) {
+        self.ttl_and_protocol = self.ttl_and_protocol.wrapping_sub(u16::from_ne_bytes([1, 0]));
+        self.checksum = checksum_after_hop(self.checksum);
+    }
+
+    #[inline(always)]
+    fn transport(&self) -> Option<u8> {
+        const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff_u16.to_be();
+        (self.fragment & MORE_FRAGMENTS_OR_OFFSET == 0).then_some(octets(self.ttl_and_protocol)[1])
+    }
+
+    #[inline(always)]
+    fn address_sum(&self) -> u32 {
+        sum(&self.source) + sum(&self.destination)
+    }
+
+    #[inline(always)]
+    fn flow_hash(&self) -> u32 {
+        mix(mix(0, self.source), self.destination)
+    }
+
+    #[inline(always)]
+    fn mtu(port: &Port) -> u16 {
+        port.mtu4
+    }
+
+    #[inline(always)]
+    fn look_up_destination(&self, ingress: &Ingress) -> GroupId {
+        fib::look_up4(self.destination, ingress)
+    }
+
+    #[inline(always)]
+    fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome> {
+        fib::check_source4(self.source, ingress)
+    }
+}
+
+impl Family for Ipv6 {
+    const ETHER_TYPE: u16 = 0x86dd_u16.to_be();
+    const FORWARD: Flags = Flags::FORWARD6;
+    const STAND_DOWN: Flags = Flags::STAND_DOWN6;
+    const HASH_PORTS: Flags = Flags::HASH_PORTS6;
+
+    #[inline(always)]
+    fn check(&self) -> Result<(), Outcome> {
+        const HOP_BY_HOP: u8 = 0;
+        require(octets(self.version_and_flow[0])[0] >> 4 == 6, Outcome::Malformed)?;
+        require(self.transport() != Some(HOP_BY_HOP), Outcome::Options)?;
+        // A zero length may stand for one that the field cannot hold.
+        require(self.payload_length != 0, Outcome::Malformed)?;
+        let ordinary = |address: &[u16; 8]| !matches!(octets(address[0])[0], 0 | 0xfe..);
+        require(ordinary(&self.source) && ordinary(&self.destination), Outcome::SpecialAddress)
+    }
+
+    #[inline(always)]
+    fn length(&self) -> usize {
+        size_of::<Self>() + usize::from(u16::from_be(self.payload_length))
+    }
+
+    #[inline(always)]
+    fn hops_left(&self) -> u8 {
+        octets(self.next_header_and_hop_limit)[1]
+    }
+
+    #[inline(always)]
+    fn count_hop(&mut self) {
+        let word = &mut self.next_header_and_hop_limit;
+        *word = word.wrapping_sub(u16::from_ne_bytes([0, 1]));
+    }
+
+    #[inline(always)]
+    fn transport(&self) -> Option<u8> {
+        Some(octets(self.next_header_and_hop_limit)[0])
+    }
+
+    #[inline(always)]
+    fn address_sum(&self) -> u32 {
+        sum(&self.source) + sum(&self.destination)
+    }
+
+    #[inline(always)]
+    fn flow_hash(&self) -> u32 {
+        let label = [self.version_and_flow[0] & 0x000f_u16.to_be(), self.version_and_flow[1]];
+        mix(mix(mix(0, label), self.source), self.destination)
+    }
+
+    #[inline(always)]
+    fn mtu(port: &Port) -> u16 {
+        port.mtu6
+    }
+
+    #[inline(always)]
+    fn look_up_destination(&self, _: &Ingress) -> GroupId {
+        fib::look_up6(self.destination)
+    }
+
+    /// IPv6 has no `rp_filter`, and the kernel forwards even its own addresses.
+    #[inline(always)]
+    fn check_source(&self, _: &Ingress) -> Result<(), Outcome> {
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! From an address to a next hop.
+
+use aya_ebpf::maps::lpm_trie::Key;
+use fea_ebpf::group::{GroupId, MAX_PATHS};
+use fea_ebpf::outcome::Outcome;
+use fea_ebpf::port::{Flags, Port};
+use fea_ebpf::{MacBits, direct, source_filter};
+
+use crate::family::Family;
+use crate::maps::{self, BLOCKS4, DIRECT4, GROUPS, Ingress, Row, SOURCE_FILTER, TRIE4, TRIE6};
+use crate::packet::{Packet, require};
+
+#[inline(always)]
+pub fn number(address: [u16; 2]) -> u32 {
+    u32::from(u16::from_be(address[0])) << 16 | u32::from(u16::from_be(address[1]))
+}
+
+#[inline(always)]
+pub fn look_up4(address: [u16; 2], ingress: &Ingress) -> GroupId {
+    let found = if ingress.has(Flags::TRIE_ONLY) { None } else { look_up_direct(number(address)) };
+    found.or_else(|| TRIE4.get(Key::new(32, address)).copied()).unwrap_or(GroupId::NO_ROUTE)
+}
+
+#[inline(always)]
+fn look_up_direct(address: u32) -> Option<GroupId> {
+    let index = address >> 8;
+    let bits = Row::of(&DIRECT4, index / direct::ENTRIES_PER_VALUE)?.word(index as usize);
+    match direct::Entry::from_bits(bits) {
+        direct::Entry::Group(group) => Some(group),
+        direct::Entry::Block(block) => {
+            Some(GroupId(Row::of(&BLOCKS4, block.into())?.word(address as usize)))
+        }
+        direct::Entry::AskTrie => None,
+    }
+}
+
+#[inline(always)]
+pub fn look_up6(address: [u16; 8]) -> GroupId {
+    TRIE6.get(Key::new(128, address)).copied().unwrap_or(GroupId::NO_ROUTE)
+}
+
+/// The kernel's checks of an IPv4 source: it is not ours, and it passes `rp_filter`.
+#[inline(always)]
+pub fn check_source4(address: [u16; 2], ingress: &Ingress) -> Result<(), Outcome> {
+    let (word, bit) = source_filter::position(number(address));
+    let perhaps_ours = Row::of(&SOURCE_FILTER, word).is_none_or(|row| row.word(0) & bit != 0);
+    if !perhaps_ours && !ingress.has(Flags::SOURCE_NEEDS_ROUTE) {
+        return Ok(());
+    }
+    let passes = match group(look_up4(address, ingress)) {
+        Err(Outcome::Local) => false,
+        _ if !ingress.has(Flags::SOURCE_NEEDS_ROUTE) => true,
+        Ok(way_back) => !ingress.has(Flags::SOURCE_NEEDS_THIS_PORT) || way_back.leaves_by(ingress),
+        Err(_) => false,
+    };
+    require(passes, Outcome::Source)
+}
+
+pub struct Group(Row<u16, { 1 + MAX_PATHS }>);
+
+/// Where a packet goes.
+pub struct Hop {
+    pub port: Port,
+    pub mac: MacBits,
+}
+
+#[inline(always)]
+pub fn group(id: GroupId) -> Result<Group, Outcome> {
+    if id.0 >= GroupId::FIRST_GROUP.0 {
+        return Row::of(&GROUPS, id.0.into()).map(Group).ok_or(Outcome::KernelRoute);
+    }
+    Err(match id {
+        GroupId::NO_ROUTE => Outcome::NoRoute,
+        GroupId::LOCAL => Outcome::Local,
+        GroupId::CONNECTED => Outcome::Unresolved,
+        GroupId::BLACKHOLE => Outcome::Blackhole,
+        _ => Outcome::KernelRoute,
+    })
+}
+
+impl Group {
+    #[inline(always)]
+    fn paths(&self) -> usize {
+        self.0.word(0).into()
+    }
+
+    #[inline(always)]
+    fn leaves_by(&self, ingress: &Ingress) -> bool {
+        (1..=self.paths().min(MAX_PATHS)).any(|path| {
+            maps::adjacency(self.0.word(path)).is_some_and(|one| one.port == ingress.slot)
+        })
+    }
+
+    #[inline(always)]
+    pub fn choose<F: Family>(
+        &self,
+        packet: &Packet<'_, F>,
+        ingress: &Ingress,
+    ) -> Result<Hop, Outcome> {
+        let path = match self.paths() {
+            0 | 1 => 0,
+            paths => (packet.flow_hash(ingress) as usize * paths) >> 32,
+        };
+        let adjacency = maps::adjacency(self.0.word(1 + path)).ok_or(Outcome::Unresolved)?;
+        // The kernel may owe the sender a redirect.
+        require(adjacency.port != ingress.slot, Outcome::SameLink)?;
+        let port = maps::port(adjacency.port).ok_or(Outcome::EgressPort)?;
+        let reachable = ingress.has(Flags::GENERIC) || port.flags.contains(Flags::TAKES_REDIRECTS);
+        require(reachable && port.flags.contains(Flags::UP), Outcome::EgressPort)?;
+        Ok(Hop { port, mac: adjacency.mac })
+    }
+}

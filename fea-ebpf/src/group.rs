@@ -1,0 +1,54 @@
+//! Next-hop groups and adjacencies.
+
+use crate::MacBits;
+use crate::port::PortSlot;
+
+pub const GROUPS: u16 = 0x8000;
+pub const ADJACENCIES: u16 = 0x8000;
+/// Adjacencies in one group at most.
+pub const MAX_PATHS: usize = 31;
+
+/// What a prefix leads to: one of the constants, or an index into the groups.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct GroupId(pub u16);
+
+impl GroupId {
+    /// Zero, so that a new table is empty.
+    pub const NO_ROUTE: Self = Self(0);
+    /// An address of the router.
+    pub const LOCAL: Self = Self(1);
+    /// A route that only the kernel can follow.
+    pub const KERNEL: Self = Self(2);
+    /// A host on a link, whose MAC address we lack.
+    pub const CONNECTED: Self = Self(3);
+    pub const BLACKHOLE: Self = Self(4);
+    /// The first that is an index.
+    pub const FIRST_GROUP: Self = Self(8);
+}
+
+/// The number of adjacencies, then their indexes. It never changes while a prefix leads to it.
+pub type Group = [u16; 1 + MAX_PATHS];
+
+/// A neighbour whose MAC address is known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Adjacency {
+    pub port: PortSlot,
+    pub mac: MacBits,
+}
+
+impl Adjacency {
+    pub const UNRESOLVED: u64 = 0;
+
+    #[inline]
+    pub const fn from_bits(bits: u64) -> Option<Self> {
+        match MacBits::unpack(bits) {
+            (_, 0) => None,
+            (mac, port) => Some(Self { port: PortSlot(port - 1), mac }),
+        }
+    }
+
+    pub const fn bits(self) -> u64 {
+        self.mac.pack(self.port.0 + 1)
+    }
+}

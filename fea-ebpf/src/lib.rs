@@ -1,0 +1,66 @@
+//! The layouts of the XDP program's maps, defined once for the program and for the FEA.
+//!
+//! A destination leads to a [group](group::GroupId), through the [direct] table or a trie. A group
+//! lists [adjacencies](group::Adjacency), and an adjacency names a [port](port::Port) and a
+//! neighbour's MAC address. The FEA changes whatever a packet may be reading with one aligned
+//! store, so a packet sees the old value or the new one.
+
+#![no_std]
+
+pub mod direct;
+pub mod group;
+pub mod harness;
+pub mod outcome;
+pub mod port;
+pub mod source_filter;
+
+/// The name of the program that forwards.
+pub const PROGRAM: &str = "xorpedo";
+
+/// Entries in each trie at most. Memory is taken only for those in use.
+pub const TRIE_ENTRIES: u32 = 1 << 26;
+
+/// A MAC address in the low 48 bits, as three 16-bit loads from a frame give it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MacBits(u64);
+
+impl MacBits {
+    const MASK: u64 = (1 << 48) - 1;
+
+    #[inline]
+    pub const fn from_words(words: [u16; 3]) -> Self {
+        Self(words[0] as u64 | (words[1] as u64) << 16 | (words[2] as u64) << 32)
+    }
+
+    #[inline]
+    #[expect(clippy::cast_possible_truncation, reason = "each cast takes one word")]
+    pub const fn words(self) -> [u16; 3] {
+        [self.0 as u16, (self.0 >> 16) as u16, (self.0 >> 32) as u16]
+    }
+
+    #[inline]
+    pub const fn from_octets(octets: [u8; 6]) -> Self {
+        let word = u16::from_ne_bytes;
+        Self::from_words([
+            word([octets[0], octets[1]]),
+            word([octets[2], octets[3]]),
+            word([octets[4], octets[5]]),
+        ])
+    }
+
+    pub fn octets(self) -> [u8; 6] {
+        let words = self.words().map(u16::to_ne_bytes);
+        core::array::from_fn(|index| words[index / 2][index % 2])
+    }
+
+    /// Shares one 64-bit word with 16 other bits.
+    #[inline]
+    const fn pack(self, high: u16) -> u64 {
+        self.0 | (high as u64) << 48
+    }
+
+    #[inline]
+    const fn unpack(word: u64) -> (Self, u16) {
+        (Self(word & Self::MASK), (word >> 48) as u16)
+    }
+}

@@ -1,0 +1,218 @@
+//! Bringing network devices into a wanted state.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use anyhow::{Context, anyhow};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::address::{
+    AddressAttribute, AddressMessage, AddressProtocol, AddressScope,
+};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
+use xrl::Mac;
+
+use super::socket::Socket;
+use super::state::{Address, Author, IfName, Link, LinkKind, Links, XORP};
+use super::{IfIndex, Version};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Vlan {
+    pub parent: IfName,
+    pub id: u16,
+}
+
+/// All that we may change about a device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Device {
+    pub up: bool,
+    pub mtu: u32,
+    pub mac: Option<Mac>,
+    /// Without the automatic ones.
+    pub addresses: Vec<Address>,
+}
+
+impl Device {
+    pub(crate) fn of(link: &Link, links: &Links) -> Self {
+        let addresses =
+            links.addresses(link.index).iter().filter(|one| one.author != Author::Automatic);
+        Self {
+            up: link.is_up(),
+            mtu: link.mtu,
+            mac: link.mac,
+            addresses: addresses.copied().collect(),
+        }
+    }
+}
+
+pub(crate) fn vlan_of(link: &Link, links: &Links) -> Option<Vlan> {
+    let LinkKind::Vlan { id, parent } = link.kind else { return None };
+    Some(Vlan { parent: links.get(parent)?.name.clone(), id })
+}
+
+/// Makes each named device that VLAN, or deletes it.
+pub(crate) fn set_vlans(
+    socket: &mut Socket,
+    wanted: &BTreeMap<IfName, Option<Vlan>>,
+) -> anyhow::Result<()> {
+    for (name, vlan) in wanted {
+        set_vlan(socket, name, vlan.as_ref()).with_context(|| format!("interface {name}"))?;
+    }
+    Ok(())
+}
+
+fn set_vlan(socket: &mut Socket, name: &str, wanted: Option<&Vlan>) -> anyhow::Result<()> {
+    let links = Links::read(socket)?;
+    if let Some(link) = links.named(name) {
+        match vlan_of(link, &links) {
+            Some(vlan) if Some(&vlan) == wanted => return Ok(()),
+            Some(_) => socket
+                .request(&Message::DelLink(about(link.index)), 0)
+                .context("cannot delete it")?,
+            None if wanted.is_some() => return Err(anyhow!("the device exists and is not a VLAN")),
+            None => {}
+        }
+    }
+    // It is made when its parent appears.
+    let Some((vlan, parent)) = wanted.and_then(|vlan| Some((vlan, links.named(&vlan.parent)?)))
+    else {
+        return Ok(());
+    };
+    let mut message = LinkMessage::default();
+    message.attributes = vec![
+        LinkAttribute::IfName(name.to_owned()),
+        LinkAttribute::Link(parent.index.0),
+        LinkAttribute::LinkInfo(vec![
+            LinkInfo::Kind(InfoKind::Vlan),
+            LinkInfo::Data(InfoData::Vlan(vec![InfoVlan::Id(vlan.id)])),
+        ]),
+    ];
+    socket.request(&Message::NewLink(message), NLM_F_CREATE | NLM_F_EXCL).map_err(|refusal| {
+        match refusal.errno {
+            libc::EOPNOTSUPP => {
+                anyhow!("VLANs are not supported by this kernel, which lacks 802.1Q")
+            }
+            _ => anyhow!("cannot make the VLAN: {refusal}"),
+        }
+    })
+}
+
+/// Changes the devices that exist to be as wanted, up to the first failure.
+pub(crate) fn converge(
+    socket: &mut Socket,
+    wanted: &BTreeMap<IfName, Device>,
+) -> anyhow::Result<()> {
+    // A link that goes down loses addresses, and so does one that loses its first in a subnet.
+    for step in [change_link, remove_addresses, add_addresses] {
+        let links = Links::read(socket)?;
+        // In the kernel's order, a VLAN comes after its parent.
+        for (link, device) in links.iter().filter_map(|link| Some((link, wanted.get(&link.name)?)))
+        {
+            step(socket, link, links.addresses(link.index), device)
+                .with_context(|| format!("interface {}", link.name))?;
+        }
+    }
+    Ok(())
+}
+
+fn about(index: IfIndex) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = index.0;
+    message
+}
+
+fn change_link(
+    socket: &mut Socket,
+    link: &Link,
+    _: &[Address],
+    wanted: &Device,
+) -> anyhow::Result<()> {
+    let mut set = |attribute, up: Option<bool>| {
+        let mut message = about(link.index);
+        message.attributes.extend(attribute);
+        message.header.change_mask.set(LinkFlags::Up, up.is_some());
+        message.header.flags.set(LinkFlags::Up, up == Some(true));
+        socket.request(&Message::SetLink(message), 0)
+    };
+    let mut up = link.is_up();
+    if link.mtu != wanted.mtu {
+        let mtu = wanted.mtu;
+        set(Some(LinkAttribute::Mtu(mtu)), None)
+            .with_context(|| format!("cannot set the MTU to {mtu}"))?;
+    }
+    if let Some(mac) = wanted.mac.filter(|&mac| link.mac != Some(mac)) {
+        let attribute = || Some(LinkAttribute::Address(mac.0.into()));
+        let mut result = set(attribute(), None);
+        // Many drivers take a new address only while they are down.
+        if up && result.as_ref().is_err_and(|refusal| refusal.errno == libc::EBUSY) {
+            up = false;
+            result = set(None, Some(false)).and_then(|()| set(attribute(), None));
+        }
+        result.with_context(|| format!("cannot set the MAC address to {mac}"))?;
+    }
+    if up != wanted.up {
+        set(None, Some(wanted.up)).context("cannot bring it up or down")?;
+    }
+    Ok(())
+}
+
+fn address_message(index: IfIndex, address: &Address) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    message.header.family = Version::of(address.local).netlink();
+    (message.header.index, message.header.prefix_len) = (index.0, address.prefix_len);
+    if matches!(address.local, IpAddr::V4(addr) if addr.is_loopback()) {
+        message.header.scope = AddressScope::Host;
+    }
+    let far_end = address.peer.unwrap_or(address.local);
+    message.attributes =
+        vec![AddressAttribute::Local(address.local), AddressAttribute::Address(far_end)];
+    message.attributes.extend(address.broadcast.map(AddressAttribute::Broadcast));
+    if address.author == Author::Us {
+        message.attributes.push(AddressAttribute::Protocol(AddressProtocol::Other(XORP)));
+    }
+    message
+}
+
+fn remove_addresses(
+    socket: &mut Socket,
+    link: &Link,
+    present: &[Address],
+    wanted: &Device,
+) -> anyhow::Result<()> {
+    let is_wanted = |address: &Address| {
+        wanted
+            .addresses
+            .iter()
+            .any(|other| other.is_same(address) && other.broadcast == address.broadcast)
+    };
+    for address in present.iter().filter(|one| one.author != Author::Automatic && !is_wanted(one)) {
+        match socket.request(&Message::DelAddress(address_message(link.index, address)), 0) {
+            Err(refusal) if refusal.errno != libc::EADDRNOTAVAIL => {
+                return Err(refusal)
+                    .with_context(|| format!("cannot remove address {}", address.local));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn add_addresses(
+    socket: &mut Socket,
+    link: &Link,
+    present: &[Address],
+    wanted: &Device,
+) -> anyhow::Result<()> {
+    for address in
+        wanted.addresses.iter().filter(|one| !present.iter().any(|other| other.is_same(one)))
+    {
+        let request = Message::NewAddress(address_message(link.index, address));
+        let added = socket.request(&request, NLM_F_CREATE | NLM_F_EXCL);
+        added.with_context(|| {
+            format!("cannot add address {}/{}", address.local, address.prefix_len)
+        })?;
+    }
+    Ok(())
+}

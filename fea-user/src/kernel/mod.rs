@@ -1,0 +1,79 @@
+//! Everything that the FEA asks of the kernel or hears from it, apart from BPF.
+
+pub(crate) mod conditions;
+pub(crate) mod devices;
+mod features;
+pub(crate) mod monitor;
+mod netfilter;
+pub(crate) mod routes;
+pub(crate) mod socket;
+pub(crate) mod state;
+pub(crate) mod sysctl;
+pub(crate) mod worker;
+
+use std::fmt;
+
+/// The kernel's number for a network device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct IfIndex(pub u32);
+
+/// The kernel's number for a routing table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TableId(pub u32);
+
+impl TableId {
+    pub(crate) const MAIN: Self = Self(254);
+    pub(crate) const LOCAL: Self = Self(255);
+}
+
+/// An address family as a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Version {
+    V4,
+    V6,
+}
+
+impl Version {
+    pub(crate) const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
+    pub(crate) fn of(addr: impl Into<std::net::IpAddr>) -> Self {
+        if addr.into().is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    fn netlink(self) -> netlink_packet_route::AddressFamily {
+        match self {
+            Self::V4 => netlink_packet_route::AddressFamily::Inet,
+            Self::V6 => netlink_packet_route::AddressFamily::Inet6,
+        }
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::V4 { "IPv4" } else { "IPv6" })
+    }
+}
+
+/// One value for each family.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ByVersion<T>(pub [T; 2]);
+
+impl<T> ByVersion<T> {
+    pub(crate) fn from_fn(value: impl FnMut(Version) -> T) -> Self {
+        Self(Version::BOTH.map(value))
+    }
+}
+
+impl<T> std::ops::Index<Version> for ByVersion<T> {
+    type Output = T;
+
+    fn index(&self, version: Version) -> &T {
+        &self.0[version as usize]
+    }
+}
+
+impl<T> std::ops::IndexMut<Version> for ByVersion<T> {
+    fn index_mut(&mut self, version: Version) -> &mut T {
+        &mut self.0[version as usize]
+    }
+}

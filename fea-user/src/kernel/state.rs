@@ -1,0 +1,299 @@
+//! The kernel's links, addresses and neighbours, as netlink describes them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use compact_str::CompactString;
+use foldhash::HashMap;
+use ipnet::IpNet;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::address::{
+    AddressAttribute, AddressHeaderFlags, AddressMessage, AddressProtocol,
+};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo,
+};
+use netlink_packet_route::link::{LinkLayerType, LinkMessage};
+use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags};
+use netlink_packet_route::neighbour::{NeighbourMessage, NeighbourState};
+use xrl::Mac;
+
+use super::IfIndex;
+use super::socket::{Refusal, Socket};
+
+/// An interface's name. The kernel's are short enough never to need the heap.
+pub(crate) type IfName = CompactString;
+
+/// The protocol number that marks our routes and addresses.
+pub(crate) const XORP: u8 = 14;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LinkKind {
+    Veth,
+    Vlan {
+        id: u16,
+        parent: IfIndex,
+    },
+    #[default]
+    Other,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub index: IfIndex,
+    pub name: IfName,
+    pub flags: LinkFlags,
+    pub mtu: u32,
+    /// Only of an Ethernet link.
+    pub mac: Option<Mac>,
+    pub kind: LinkKind,
+    /// The bridge or bond that it is a member of.
+    pub controller: Option<IfIndex>,
+}
+
+impl Link {
+    pub(crate) fn parse(message: LinkMessage) -> Option<Self> {
+        let LinkMessage { header, attributes, .. } = message;
+        // A bridge reports on its ports with the same message types.
+        if header.interface_family != AddressFamily::Unspec {
+            return None;
+        }
+        let mut link =
+            Self { index: IfIndex(header.index), flags: header.flags, ..Self::default() };
+        let (mut lower, mut details) = (IfIndex(0), Vec::new());
+        for attribute in attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name.into(),
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::Address(octets)
+                    if header.link_layer_type == LinkLayerType::Ether =>
+                {
+                    link.mac = octets.try_into().ok().map(Mac);
+                }
+                LinkAttribute::Controller(index) => link.controller = Some(IfIndex(index)),
+                LinkAttribute::Link(index) => lower = IfIndex(index),
+                LinkAttribute::LinkInfo(info) => details = info,
+                _ => {}
+            }
+        }
+        for detail in details {
+            match detail {
+                LinkInfo::Kind(InfoKind::Veth) => link.kind = LinkKind::Veth,
+                LinkInfo::Data(InfoData::Vlan(settings)) => {
+                    for setting in settings {
+                        if let InfoVlan::Id(id) = setting {
+                            link.kind = LinkKind::Vlan { id, parent: lower };
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+        // Wireless events come as link messages that hold little else.
+        (link.mtu != 0).then_some(link)
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.flags.contains(LinkFlags::Up)
+    }
+
+    pub(crate) fn has_carrier(&self) -> bool {
+        self.flags.contains(LinkFlags::LowerUp)
+    }
+}
+
+/// Who gave an interface an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Author {
+    /// This router, in this run or an earlier one.
+    Us,
+    Operator,
+    /// The kernel or a lease, which also takes it away.
+    Automatic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Address {
+    pub local: IpAddr,
+    pub prefix_len: u8,
+    pub peer: Option<IpAddr>,
+    pub broadcast: Option<Ipv4Addr>,
+    pub author: Author,
+}
+
+impl Address {
+    pub(crate) fn parse(message: AddressMessage) -> Option<(IfIndex, Self)> {
+        let AddressMessage { header, attributes, .. } = message;
+        let (mut local, mut far_end, mut broadcast) = (None, None, None);
+        let permanent = header.flags.contains(AddressHeaderFlags::Permanent);
+        let mut author = if permanent { Author::Operator } else { Author::Automatic };
+        for attribute in attributes {
+            match attribute {
+                AddressAttribute::Local(addr) => local = Some(addr),
+                AddressAttribute::Address(addr) => far_end = Some(addr),
+                AddressAttribute::Broadcast(addr) => broadcast = Some(addr),
+                AddressAttribute::Protocol(AddressProtocol::Other(XORP)) => author = Author::Us,
+                AddressAttribute::Protocol(AddressProtocol::Other(_)) => {}
+                AddressAttribute::Protocol(_) => author = Author::Automatic,
+                _ => {}
+            }
+        }
+        let local = local.or(far_end)?;
+        let peer = far_end.filter(|&far_end| far_end != local);
+        Some((
+            IfIndex(header.index),
+            Self { local, prefix_len: header.prefix_len, peer, broadcast, author },
+        ))
+    }
+
+    /// Whether the kernel takes both for one address.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        (self.local, self.prefix_len, self.peer) == (other.local, other.prefix_len, other.peer)
+    }
+
+    /// Whether this address makes `other` a neighbour.
+    pub(crate) fn reaches(&self, other: IpAddr) -> bool {
+        IpNet::new(self.peer.unwrap_or(self.local), self.prefix_len)
+            .is_ok_and(|net| net.contains(&other))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Neighbour {
+    /// The address that the kernel would send to now.
+    pub mac: Option<Mac>,
+    /// The kernel will not check this entry unless traffic asks for it, and it sees none of ours.
+    pub dormant: bool,
+}
+
+pub(crate) type NeighbourKey = (IfIndex, IpAddr);
+
+impl Neighbour {
+    pub(crate) fn parse(message: NeighbourMessage) -> Option<(NeighbourKey, Self)> {
+        use NeighbourState::{
+            Delay, Failed, Noarp, None as Unused, Permanent, Probe, Reachable, Stale,
+        };
+        let NeighbourMessage { header, attributes, .. } = message;
+        let is_ip = matches!(header.family, AddressFamily::Inet | AddressFamily::Inet6);
+        if !is_ip || header.flags.contains(NeighbourFlags::Proxy) {
+            return None;
+        }
+        let (mut addr, mut mac) = (None, None);
+        for attribute in attributes {
+            match attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(found)) => {
+                    addr = Some(found.into())
+                }
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(found)) => {
+                    addr = Some(found.into())
+                }
+                NeighbourAttribute::LinkLayerAddress(octets) => {
+                    mac = octets.try_into().ok().map(Mac)
+                }
+                _ => {}
+            }
+        }
+        let valid = matches!(header.state, Reachable | Stale | Delay | Probe | Permanent | Noarp);
+        // A probe from us would wipe the mark of an entry that a daemon looks after.
+        let dormant = matches!(header.state, Stale | Failed | Unused)
+            && !header.flags.contains(NeighbourFlags::ExtLearned);
+        Some(((IfIndex(header.ifindex), addr?), Self { mac: mac.filter(|_| valid), dormant }))
+    }
+}
+
+/// Links and their addresses.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Links {
+    by_index: BTreeMap<IfIndex, Link>,
+    indexes: HashMap<IfName, IfIndex>,
+    addresses: BTreeMap<IfIndex, Vec<Address>>,
+}
+
+impl Links {
+    pub(crate) fn read(socket: &mut Socket) -> Result<Self, Refusal> {
+        let mut all = Self::default();
+        let links =
+            socket.dump(&Message::GetLink(LinkMessage::default()), |raw| match raw.parse()? {
+                Message::NewLink(message) => Link::parse(message),
+                _ => None,
+            })?;
+        let request = Message::GetAddress(AddressMessage::default());
+        let addresses = socket.dump(&request, |raw| match raw.parse()? {
+            Message::NewAddress(message) => Address::parse(message),
+            _ => None,
+        })?;
+        for link in links {
+            all.set_link(link);
+        }
+        for (index, address) in addresses {
+            all.set_address(index, address, true);
+        }
+        Ok(all)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Link> {
+        self.by_index.values()
+    }
+
+    pub(crate) fn get(&self, index: IfIndex) -> Option<&Link> {
+        self.by_index.get(&index)
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<&Link> {
+        self.get(*self.indexes.get(name)?)
+    }
+
+    pub(crate) fn addresses(&self, index: IfIndex) -> &[Address] {
+        self.addresses.get(&index).map_or(&[], Vec::as_slice)
+    }
+
+    /// Returns what the link was before.
+    pub(crate) fn set_link(&mut self, link: Link) -> Option<Link> {
+        self.indexes.retain(|_, index| *index != link.index);
+        self.indexes.insert(link.name.clone(), link.index);
+        self.by_index.insert(link.index, link)
+    }
+
+    pub(crate) fn remove_link(&mut self, index: IfIndex) {
+        self.indexes.retain(|_, other| *other != index);
+        self.addresses.remove(&index);
+        self.by_index.remove(&index);
+    }
+
+    pub(crate) fn set_address(&mut self, index: IfIndex, address: Address, present: bool) {
+        let addresses = self.addresses.entry(index).or_default();
+        addresses.retain(|other| !other.is_same(&address));
+        addresses.extend(present.then_some(address));
+    }
+}
+
+pub(crate) type Neighbours = HashMap<NeighbourKey, Neighbour>;
+
+pub(crate) fn read_neighbours(socket: &mut Socket) -> Result<Neighbours, Refusal> {
+    let request = Message::GetNeighbour(NeighbourMessage::default());
+    let all = socket.dump(&request, |raw| match raw.parse()? {
+        Message::NewNeighbour(message) => Neighbour::parse(message),
+        _ => None,
+    })?;
+    Ok(all.into_iter().collect())
+}
+
+/// Has the kernel resolve or confirm neighbours, as if it had a packet for each.
+pub(crate) fn probe_neighbours(
+    socket: &mut Socket,
+    neighbours: &[NeighbourKey],
+) -> std::io::Result<()> {
+    let request = |&(index, addr): &NeighbourKey| {
+        let mut message = NeighbourMessage::default();
+        message.header.family = super::Version::of(addr).netlink();
+        (message.header.ifindex, message.header.flags) = (index.0, NeighbourFlags::Use);
+        message.attributes.push(NeighbourAttribute::Destination(match addr {
+            IpAddr::V4(addr) => NeighbourAddress::Inet(addr),
+            IpAddr::V6(addr) => NeighbourAddress::Inet6(addr),
+        }));
+        (Message::NewNeighbour(message), netlink_packet_core::NLM_F_CREATE)
+    };
+    // A refusal means that the link has just gone, which the monitor is about to report.
+    socket.batch(neighbours.iter().map(request)).map(drop)
+}

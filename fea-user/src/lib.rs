@@ -1,0 +1,57 @@
+//! The forwarding engine abstraction. It configures interfaces, and puts the RIB's winners into
+//! two places: the XDP program's maps, which forward, and the kernel's FIB, which gets whatever
+//! the program passes up.
+
+mod fib;
+mod interfaces;
+mod kernel;
+mod service;
+pub mod xdp;
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+use rustix::thread::CapabilitySet;
+use xrl::process::FinderLost;
+use xrl::{Event, Events, Router, Status};
+use xrl_interfaces::targets;
+
+use service::Service;
+
+pub fn main() -> ExitCode {
+    xrl::process::run("The forwarding engine abstraction", targets::fea::SPEC, run)
+}
+
+async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
+    ensure!(
+        rustix::thread::capabilities(None)?.effective.contains(CapabilitySet::NET_ADMIN),
+        "the FEA needs the capability CAP_NET_ADMIN; run the router as root"
+    );
+    // An abstract socket belongs to the network namespace and goes away with its process.
+    let _only_fea = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("xorpedo-fea")?)
+        .context("another FEA is running in this network namespace")?;
+    let mut service = Service::start(router.clone()).await?;
+    router.set_status(Status::Ready, "");
+    let outcome = serve(&mut service, &mut events).await;
+    drop(events);
+    router.set_status(Status::Shutdown, "removing routes");
+    service.stop().await.and(outcome)
+}
+
+async fn serve(service: &mut Service, events: &mut Events) -> anyhow::Result<()> {
+    loop {
+        tokio::select! {
+            event = events.next() => match event {
+                Event::Calls(calls) => targets::fea::dispatch(service, calls),
+                Event::Birth(_) => {}
+                Event::Death(instance) => service.target_died(&instance),
+                Event::Shutdown => return Ok(()),
+                Event::FinderLost => return Err(FinderLost.into()),
+            },
+            work = service.next_work() => work(service)?,
+        }
+        service.advance();
+    }
+}

@@ -1,0 +1,361 @@
+//! Deciding where the fast path runs and what it may do there, and keeping its neighbours current.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use fea_ebpf::MacBits;
+use fea_ebpf::group::Adjacency;
+use fea_ebpf::port::{Flags, Port};
+
+use super::{Phase, Service};
+use crate::fib::Hop;
+use crate::kernel::conditions::{Features, LinkConditions, ReversePath};
+use crate::kernel::state::{self, IfName, Link, LinkKind, NeighbourKey};
+use crate::kernel::{ByVersion, IfIndex, TableId, Version};
+use crate::xdp::ports::Attachment;
+use crate::xdp::{FastPath, Mode};
+
+/// What the fast path does on one interface.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct PortStatus {
+    pub attachment: Option<Attachment>,
+    /// Why it is off, and what it leaves to the kernel.
+    pub note: String,
+}
+
+#[derive(Default)]
+pub(super) struct Acceleration {
+    pub ports: BTreeMap<IfName, PortStatus>,
+    pub standing_down: ByVersion<Option<String>>,
+    /// Why the program cannot be loaded. The next change of settings tries again.
+    pub unavailable: Option<String>,
+    /// Drivers that refused the program. Asking again may reset the link, so it waits for a change.
+    refusals: BTreeMap<IfIndex, (Link, Attachment, String)>,
+}
+
+impl Acceleration {
+    pub(super) fn forget_failures(&mut self) {
+        self.unavailable = None;
+        self.refusals.clear();
+    }
+}
+
+/// An interface that the fast path could use.
+struct Candidate {
+    link: Link,
+    mode: Mode,
+    conditions: LinkConditions,
+}
+
+impl Candidate {
+    /// The kernel reports what a veth's peer does, unless the operator has vouched for it.
+    fn takes_redirects(&self) -> bool {
+        let vouched =
+            self.mode == Mode::Native && (self.is_veth() || self.conditions.features.is_none());
+        vouched || self.conditions.features.is_some_and(Features::takes_redirects)
+    }
+
+    fn is_veth(&self) -> bool {
+        self.link.kind == LinkKind::Veth
+    }
+}
+
+impl Service {
+    /// The interface as a candidate, or why it is none.
+    fn candidate(&self, name: &str) -> Result<Candidate, &'static str> {
+        let mode = self.settings.applied.mode_of(name);
+        let link = self.links.named(name).ok_or("there is no such device")?;
+        let conditions = self.conditions.links.get(&link.index).copied();
+        match (mode, link) {
+            (Mode::Off, _) => Err("switched off"),
+            _ if self.config.interfaces.get(name).is_some_and(|one| one.management) => {
+                Err("it is for management")
+            }
+            (_, Link { mac: None, .. }) => Err("it is not Ethernet"),
+            (_, Link { controller: Some(_), .. }) => Err("it belongs to a bridge or bond"),
+            _ => Ok(Candidate {
+                link: link.clone(),
+                mode,
+                conditions: conditions.ok_or("not examined yet")?,
+            }),
+        }
+    }
+
+    /// How the program should run on a candidate, or why it should not.
+    fn wanted(&self, one: &Candidate, all: &[Candidate]) -> Result<Attachment, &'static str> {
+        let carries_vlans = self.links.iter().any(
+            |upper| matches!(upper.kind, LinkKind::Vlan { parent, .. } if parent == one.link.index),
+        );
+        let others = || all.iter().filter(|other| other.link.index != one.link.index);
+        match (one.mode, one.conditions.features) {
+            // The driver may strip a tag before the program sees the frame.
+            _ if carries_vlans => Err("it carries VLANs"),
+            (Mode::Generic, _) => Ok(Attachment::Generic),
+            (Mode::Auto, None) => {
+                Err("the kernel is too old to tell what the driver can do; set the mode")
+            }
+            (_, Some(features)) if !features.can_redirect() => Err("the driver has no native XDP"),
+            // The program costs a veth its segmentation offload, which needs something in return.
+            (Mode::Auto, _) if one.is_veth() && !others().any(Candidate::takes_redirects) => Err(
+                "no other interface takes redirected frames; a veth does when its peer has GRO on",
+            ),
+            _ => Ok(Attachment::Native),
+        }
+    }
+
+    fn reason_to_stand_down(&self, version: Version) -> Option<String> {
+        let fast_path = self.fast_path.as_ref()?;
+        let (table, filled, missing) = match version {
+            Version::V4 => (self.v4.fib.table(), fast_path.v4.filled, fast_path.v4.missing()),
+            Version::V6 => (self.v6.fib.table(), fast_path.v6.filled, fast_path.v6.missing()),
+        };
+        let firewall = self.conditions.firewall[version]
+            .clone()
+            .filter(|_| !self.settings.applied.bypass_netfilter);
+        firewall
+            .or_else(|| self.conditions.detour[version].clone())
+            .or_else(|| {
+                (table != TableId::MAIN).then(|| "our routes are not in the main table".to_owned())
+            })
+            .or_else(|| {
+                (missing > 0)
+                    .then(|| "the maps have no room for all routes; raise max-routes".to_owned())
+            })
+            .or_else(|| (!filled).then(|| FILLING.to_owned()))
+    }
+
+    fn describe(&self, one: &Candidate, attachment: Option<Attachment>) -> Port {
+        let LinkConditions { forwarding, reverse_path, mtu6, .. } = one.conditions;
+        let standing_down = &self.acceleration.standing_down;
+        let flags = [
+            (Flags::FORWARD4, forwarding[Version::V4]),
+            (Flags::FORWARD6, forwarding[Version::V6]),
+            (Flags::STAND_DOWN4, standing_down[Version::V4].is_some()),
+            (Flags::STAND_DOWN6, standing_down[Version::V6].is_some()),
+            (Flags::HASH_PORTS4, self.conditions.hash_ports[Version::V4]),
+            (Flags::HASH_PORTS6, self.conditions.hash_ports[Version::V6]),
+            (Flags::SOURCE_NEEDS_ROUTE, reverse_path != ReversePath::Off),
+            (Flags::SOURCE_NEEDS_THIS_PORT, reverse_path == ReversePath::Strict),
+            (Flags::UNFINISHED_CHECKSUMS, one.mode == Mode::Auto && one.is_veth()),
+            (Flags::TRIE_ONLY, self.settings.applied.trie_only),
+            (Flags::GENERIC, attachment == Some(Attachment::Generic)),
+            (Flags::UP, one.link.is_up() && one.link.has_carrier()),
+            (Flags::TAKES_REDIRECTS, one.takes_redirects()),
+        ];
+        let narrow = |mtu: u32| u16::try_from(mtu).unwrap_or(u16::MAX);
+        Port {
+            ifindex: one.link.index.0,
+            mtu4: narrow(one.link.mtu),
+            mtu6: narrow(mtu6.min(one.link.mtu)),
+            mac: MacBits::from_octets(one.link.mac.unwrap_or_default().0),
+            flags: flags.into_iter().filter(|flag| flag.1).map(|flag| flag.0).collect(),
+        }
+    }
+
+    /// Brings attachments, ports and adjacencies in line with everything that they depend on.
+    pub(super) fn update_ports(&mut self) {
+        if matches!(self.phase, Phase::Starting(_)) {
+            return;
+        }
+        let mut statuses = BTreeMap::new();
+        let mut candidates = Vec::new();
+        for name in self.tree.keys() {
+            match self.candidate(name) {
+                Ok(candidate) => candidates.push(candidate),
+                Err(reason) => drop(
+                    statuses
+                        .insert(name.into(), PortStatus { attachment: None, note: reason.into() }),
+                ),
+            }
+        }
+        let wanted: Vec<_> = candidates.iter().map(|one| self.wanted(one, &candidates)).collect();
+        if candidates.is_empty() {
+            self.fast_path = None;
+        } else if wanted.iter().any(Result::is_ok) {
+            self.load_fast_path();
+        }
+        self.update_standing();
+        if let Some(fast_path) = &mut self.fast_path {
+            fast_path.ports.retain(|index| candidates.iter().any(|one| one.link.index == index));
+        }
+        // No adjacency may still name a slot that another port is about to get.
+        self.resolve_all_hops();
+        for (one, wanted) in candidates.iter().zip(wanted) {
+            let running =
+                self.run_on(one, wanted.ok()).and_then(|()| wanted.map_err(str::to_owned));
+            let status = match running {
+                Ok(attachment) if one.takes_redirects() || attachment == Attachment::Generic => {
+                    PortStatus { attachment: Some(attachment), note: String::new() }
+                }
+                Ok(attachment) => {
+                    PortStatus { attachment: Some(attachment), note: NO_REDIRECTS.into() }
+                }
+                Err(note) => PortStatus { attachment: None, note },
+            };
+            statuses.insert(one.link.name.clone(), status);
+        }
+        self.resolve_all_hops();
+        for (name, status) in
+            statuses.iter().filter(|(name, now)| self.acceleration.ports.get(*name) != Some(now))
+        {
+            let separator = if status.note.is_empty() { "" } else { ": " };
+            tracing::info!("XDP on {name} is {}{separator}{}", status.mode(), status.note);
+        }
+        self.acceleration.ports = statuses;
+    }
+
+    fn load_fast_path(&mut self) {
+        if self.fast_path.is_some() || self.acceleration.unavailable.is_some() {
+            return;
+        }
+        match FastPath::load() {
+            Ok(fast_path) => self.install(fast_path),
+            Err(error) => {
+                tracing::warn!("the kernel forwards everything: {error:#}");
+                self.acceleration.unavailable = Some(format!("{error:#}"));
+            }
+        }
+    }
+
+    /// Takes on a program whose maps are empty.
+    pub(super) fn install(&mut self, fast_path: FastPath) {
+        fast_path.set_local_sources(self.v4.fib.local_prefixes());
+        self.fast_path = Some(fast_path);
+        self.v4.fib.refill_xdp();
+        self.v6.fib.refill_xdp();
+    }
+
+    fn update_standing(&mut self) {
+        for version in Version::BOTH {
+            let now = self.reason_to_stand_down(version);
+            let before =
+                std::mem::replace(&mut self.acceleration.standing_down[version], now.clone());
+            match (
+                before.filter(|reason| reason != FILLING),
+                now.filter(|reason| reason != FILLING),
+            ) {
+                (before, Some(now)) if before.as_ref() != Some(&now) => {
+                    tracing::warn!("the {version} fast path stands down: {now}");
+                }
+                (Some(_), None) => tracing::info!("the {version} fast path resumes"),
+                _ => {}
+            }
+        }
+    }
+
+    /// Writes a candidate's port, and attaches or detaches the program.
+    fn run_on(&mut self, one: &Candidate, wanted: Option<Attachment>) -> Result<(), String> {
+        let (index, port) = (one.link.index, self.describe(one, wanted));
+        let Some(FastPath { ports, program, .. }) = &mut self.fast_path else {
+            return self
+                .acceleration
+                .unavailable
+                .clone()
+                .filter(|_| wanted.is_some())
+                .map_or(Ok(()), Err);
+        };
+        ports.admit(index).ok_or("there are too many interfaces")?;
+        if ports.attachment(index) != wanted {
+            // The old attachment must not see the new one's flags.
+            drop(ports.attach(program, index, None));
+        }
+        ports.write(port);
+        let refusals = &mut self.acceleration.refusals;
+        refusals.retain(|&other, (link, mode, _)| {
+            other != index || (*link == one.link && Some(*mode) == wanted)
+        });
+        if let Some((_, _, reason)) = refusals.get(&index) {
+            return Err(reason.clone());
+        }
+        ports.attach(program, index, wanted).map_err(|error| {
+            if matches!(error.kind(), io::ErrorKind::ResourceBusy | io::ErrorKind::AlreadyExists) {
+                return OCCUPIED.to_owned();
+            }
+            let reason = format!("the driver refuses the program: {error}");
+            refusals.extend(wanted.map(|mode| (index, (one.link.clone(), mode, reason.clone()))));
+            reason
+        })
+    }
+
+    fn neighbour_key(&self, hop: &Hop) -> Option<NeighbourKey> {
+        Some((self.links.named(&hop.interface)?.index, hop.gateway?))
+    }
+
+    /// Points a hop's adjacency, if it has one, at what the kernel knows of that neighbour.
+    pub(super) fn resolve_hop(&self, hop: &Hop) {
+        let Some(FastPath { groups, ports, .. }) = &self.fast_path else { return };
+        let adjacency = self.neighbour_key(hop).and_then(|key| {
+            let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
+            Some(Adjacency { port: ports.slot(key.0)?, mac })
+        });
+        groups.resolve(hop, adjacency);
+    }
+
+    fn resolve_all_hops(&self) {
+        for hop in self.fast_path.iter().flat_map(|fast_path| fast_path.groups.hops()) {
+            self.resolve_hop(hop);
+        }
+    }
+
+    pub(super) fn resolve_new_hops(&mut self) {
+        let hops = self
+            .fast_path
+            .as_mut()
+            .map(|fast_path| fast_path.groups.take_new_hops())
+            .unwrap_or_default();
+        for hop in &hops {
+            self.resolve_hop(hop);
+        }
+        self.wake_neighbours(hops.iter());
+    }
+
+    /// The kernel sees none of the traffic that would make it resolve and confirm these neighbours.
+    fn wake_neighbours<'a>(&self, hops: impl Iterator<Item = &'a Hop>) {
+        let is_port = |index| {
+            self.fast_path.as_ref().is_some_and(|fast_path| fast_path.ports.slot(index).is_some())
+        };
+        let is_due = |key: &NeighbourKey| {
+            self.neighbours.get(key).is_none_or(|neighbour| neighbour.dormant)
+                && self
+                    .links
+                    .get(key.0)
+                    .is_some_and(|link| link.has_carrier() && is_port(link.index))
+        };
+        let due: Vec<_> = hops.filter_map(|hop| self.neighbour_key(hop)).filter(is_due).collect();
+        if !due.is_empty() {
+            drop(self.keeper.run(move |keeper| {
+                state::probe_neighbours(&mut keeper.socket, &due)
+                    .inspect_err(|error| tracing::warn!(%error, "cannot have neighbours resolved"))
+            }));
+        }
+    }
+
+    /// The periodic part of the work.
+    pub(super) fn tend_fast_path(&mut self) {
+        // Nothing announces that another program has left an interface.
+        if self.acceleration.ports.values().any(|status| status.note == OCCUPIED) {
+            self.update_ports();
+        }
+        // While a survey is overdue the keeper is stuck, and more jobs would only pile up.
+        if !self.due.surveying {
+            self.wake_neighbours(
+                self.fast_path.iter().flat_map(|fast_path| fast_path.groups.hops()),
+            );
+        }
+    }
+}
+
+const FILLING: &str = "the maps are being filled";
+const OCCUPIED: &str = "somebody else's XDP program is attached";
+const NO_REDIRECTS: &str =
+    "it takes no redirected frames, so the kernel forwards what leaves by it";
+
+impl PortStatus {
+    pub(super) fn mode(&self) -> Mode {
+        match self.attachment {
+            Some(Attachment::Native) => Mode::Native,
+            Some(Attachment::Generic) => Mode::Generic,
+            None => Mode::Off,
+        }
+    }
+}

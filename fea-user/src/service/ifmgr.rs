@@ -1,0 +1,279 @@
+//! `ifmgr/0.1`: transactions on the interface configuration.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use xrl::{Error, Mac, Reply};
+use xrl_interfaces::mirror::specified;
+use xrl_interfaces::{Family, Ipv4, Ipv6, ifmgr_v0_1 as xif};
+
+use super::Service;
+use super::ifmgr_queries::{getters, queries};
+use super::transactions::Transactions;
+use crate::interfaces::config::{AddressSettings, Config, Interface, check_name};
+
+/// A copy of the configuration that is being edited.
+pub(super) struct Draft {
+    config: Config,
+    /// The [`Ifmgr::generation`] that it was copied at.
+    base: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Ifmgr {
+    pub transactions: Transactions<Draft>,
+    pub restore_on_shutdown: bool,
+    /// Counts the changes to the configuration.
+    generation: u64,
+    committing: bool,
+    last_committed: Option<u32>,
+}
+
+impl Service {
+    fn draft(&mut self, tid: u32) -> Result<&mut Config, Error> {
+        self.expect_settings();
+        Ok(&mut self.ifmgr.transactions.get(tid)?.config)
+    }
+
+    fn draft_address(
+        &mut self,
+        tid: u32,
+        interface: &str,
+        vif: &str,
+        addr: impl Into<IpAddr>,
+    ) -> Result<&mut AddressSettings, Error> {
+        self.draft(tid)?.address(interface, vif, addr.into())
+    }
+
+    /// Answers when the keeper has put the configuration that `job` returns into effect.
+    fn change_interfaces(
+        &mut self,
+        tid: Option<u32>,
+        job: impl FnOnce(&mut crate::interfaces::keeper::Keeper) -> anyhow::Result<Config>
+        + Send
+        + 'static,
+    ) -> Reply<()> {
+        if std::mem::replace(&mut self.ifmgr.committing, true) {
+            Err(Error::failed("another transaction is being committed"))?;
+        }
+        self.reply_after(self.keeper.run(job), move |service, config| {
+            service.ifmgr.committing = false;
+            service.set_config(config?);
+            service.ifmgr.generation += 1;
+            service.ifmgr.last_committed = tid;
+            Ok(())
+        })
+    }
+
+    fn set_config(&mut self, config: Config) {
+        let old = std::mem::replace(&mut self.config, config);
+        let sink = |config: &Config, name| {
+            config.interfaces.get(name).map(|one: &Interface| (one.discard, one.unreachable))
+        };
+        let names = old.interfaces.keys().chain(self.config.interfaces.keys());
+        let changed: Vec<_> =
+            names.filter(|&name| sink(&old, name) != sink(&self.config, name)).cloned().collect();
+        for name in &changed {
+            self.rewrite_routes_on(name);
+        }
+        (self.due.links, self.due.conditions) = (true, true);
+    }
+
+    pub(super) fn revert_interfaces(&mut self, tid: u32) -> Reply<()> {
+        drop(self.ifmgr.transactions.close(tid));
+        if self.ifmgr.last_committed != Some(tid) {
+            return Ok(());
+        }
+        self.change_interfaces(None, crate::interfaces::keeper::Keeper::revert)
+    }
+}
+
+/// Handlers that set one field of an interface.
+macro_rules! interface_setters {
+    ($($method:ident($($value:ident: $type:ty)?) $field:ident = $new:expr;)*) => {$(
+        fn $method(&mut self, tid: u32, name: &str $(, $value: $type)?) -> Reply<()> {
+            self.draft(tid)?.interface(name)?.$field = $new;
+            Ok(())
+        }
+    )*};
+}
+
+macro_rules! address_methods {
+    ($addr:ty, $bits:literal, $create:ident, $delete:ident, $enable:ident($enable_args:ident),
+     $prefix:ident($prefix_args:ident), $endpoint:ident($endpoint_args:ident)) => {
+        fn $create(&mut self, tid: u32, interface: &str, vif: &str, addr: $addr) -> Reply<()> {
+            if addr.is_unspecified()
+                || addr.is_multicast()
+                || IpAddr::from(addr) == Ipv4Addr::BROADCAST
+            {
+                Err(Error::failed(format_args!("{addr} cannot be the address of an interface")))?;
+            }
+            self.draft(tid)?.vif(interface, vif)?.addresses.entry(addr.into()).or_default();
+            Ok(())
+        }
+
+        fn $delete(&mut self, tid: u32, interface: &str, vif: &str, addr: $addr) -> Reply<()> {
+            self.draft_address(tid, interface, vif, addr)?;
+            self.draft(tid)?.vif(interface, vif)?.addresses.remove(&addr.into());
+            Ok(())
+        }
+
+        fn $enable(&mut self, args: xif::$enable_args<'_>) -> Reply<()> {
+            self.draft_address(args.tid, args.ifname, args.vif, args.address)?.disabled =
+                !args.enabled;
+            Ok(())
+        }
+
+        fn $prefix(&mut self, args: xif::$prefix_args<'_>) -> Reply<()> {
+            let length = u8::try_from(args.prefix_len).ok().filter(|&length| length <= $bits);
+            let length = length
+                .ok_or_else(|| Error::failed(concat!("a prefix length is ", $bits, " at most")))?;
+            self.draft_address(args.tid, args.ifname, args.vif, args.address)?.prefix_len =
+                Some(length);
+            Ok(())
+        }
+
+        fn $endpoint(&mut self, args: xif::$endpoint_args<'_>) -> Reply<()> {
+            let far_end = specified(args.endpoint).filter(|_| args.endpoint != args.address);
+            self.draft_address(args.tid, args.ifname, args.vif, args.address)?.endpoint = far_end;
+            Ok(())
+        }
+    };
+}
+
+fn unicast(mac: Mac) -> Result<Mac, Error> {
+    if mac == Mac::default() || mac.0[0] & 1 == 1 {
+        return Err(Error::failed(format_args!("{mac} is not a unicast MAC address")));
+    }
+    Ok(mac)
+}
+
+fn is_vlan(kind: &str) -> Result<bool, Error> {
+    if !kind.is_empty() && !kind.eq_ignore_ascii_case("VLAN") {
+        return Err(Error::failed(format_args!(
+            "the interface type {kind:?} is not supported; VLAN is"
+        )));
+    }
+    Ok(!kind.is_empty())
+}
+
+fn vlan_id(text: &str) -> Result<Option<u16>, Error> {
+    match text.parse() {
+        Ok(id @ 1..=4094) => Ok(Some(id)),
+        _ if text.is_empty() => Ok(None),
+        _ => Err(Error::failed(format_args!("{text:?} is not a VLAN number from 1 to 4094"))),
+    }
+}
+
+impl xif::Handler for Service {
+    queries!();
+
+    fn startup_ifmgr(&mut self) -> Reply<()> {
+        self.expect_settings();
+        Ok(())
+    }
+
+    fn set_restore_original_config_on_shutdown(&mut self, enable: bool) -> Reply<()> {
+        self.ifmgr.restore_on_shutdown = enable;
+        Ok(())
+    }
+
+    fn start_transaction(&mut self) -> Reply<u32> {
+        self.expect_settings();
+        Ok(self
+            .ifmgr
+            .transactions
+            .start(Draft { config: self.config.clone(), base: self.ifmgr.generation })?)
+    }
+
+    fn commit_transaction(&mut self, tid: u32) -> Reply<()> {
+        self.expect_settings();
+        let Draft { config, base } = self.ifmgr.transactions.close(tid)?;
+        if base != self.ifmgr.generation {
+            Err(Error::failed("another transaction was committed meanwhile; start again"))?;
+        }
+        config.check()?;
+        self.change_interfaces(Some(tid), |keeper| keeper.commit(config.clone()).map(|()| config))
+    }
+
+    fn abort_transaction(&mut self, tid: u32) -> Reply<()> {
+        Ok(self.ifmgr.transactions.close(tid).map(drop)?)
+    }
+
+    fn create_interface(&mut self, tid: u32, name: &str) -> Reply<()> {
+        self.draft(tid)?.interfaces.entry(check_name(name)?).or_default();
+        Ok(())
+    }
+
+    fn delete_interface(&mut self, tid: u32, name: &str) -> Reply<()> {
+        self.draft(tid)?.interface(name)?;
+        self.draft(tid)?.interfaces.remove(name);
+        Ok(())
+    }
+
+    fn configure_all_interfaces_from_system(&mut self, tid: u32, enable: bool) -> Reply<()> {
+        self.draft(tid)?.adopt_all = enable;
+        Ok(())
+    }
+
+    interface_setters! {
+        configure_interface_from_system(enable: bool) from_system = enable;
+        set_interface_enabled(enabled: bool) disabled = !enabled;
+        set_interface_discard(discard: bool) discard = discard;
+        set_interface_unreachable(unreachable: bool) unreachable = unreachable;
+        set_interface_management(management: bool) management = management;
+        set_mac(mac: Mac) mac = Some(unicast(mac)?);
+        restore_original_mac() mac = None;
+        set_mtu(mtu: u32) mtu = Some(mtu);
+        restore_original_mtu() mtu = None;
+        set_parent_ifname(name: &str) parent = if name.is_empty() { name.into() } else { check_name(name)? };
+        set_iface_type(kind: &str) is_vlan = is_vlan(kind)?;
+        set_vid(text: &str) vid = vlan_id(text)?;
+    }
+
+    fn create_vif(&mut self, tid: u32, interface: &str, name: &str) -> Reply<()> {
+        self.draft(tid)?.interface(interface)?.vifs.entry(check_name(name)?.into()).or_default();
+        Ok(())
+    }
+
+    fn delete_vif(&mut self, tid: u32, interface: &str, name: &str) -> Reply<()> {
+        self.draft(tid)?.vif(interface, name)?;
+        self.draft(tid)?.interface(interface)?.vifs.remove(name);
+        Ok(())
+    }
+
+    fn set_vif_enabled(
+        &mut self,
+        tid: u32,
+        interface: &str,
+        name: &str,
+        enabled: bool,
+    ) -> Reply<()> {
+        self.draft(tid)?.vif(interface, name)?.disabled = !enabled;
+        Ok(())
+    }
+
+    address_methods!(
+        Ipv4Addr,
+        32,
+        create_address4,
+        delete_address4,
+        set_address_enabled4(SetAddressEnabled4Args),
+        set_prefix4(SetPrefix4Args),
+        set_endpoint4(SetEndpoint4Args)
+    );
+    address_methods!(
+        Ipv6Addr,
+        128,
+        create_address6,
+        delete_address6,
+        set_address_enabled6(SetAddressEnabled6Args),
+        set_prefix6(SetPrefix6Args),
+        set_endpoint6(SetEndpoint6Args)
+    );
+
+    fn set_broadcast4(&mut self, args: xif::SetBroadcast4Args<'_>) -> Reply<()> {
+        let broadcast = Some(args.broadcast).filter(|addr| !addr.is_unspecified());
+        self.draft_address(args.tid, args.ifname, args.vif, args.address)?.broadcast = broadcast;
+        Ok(())
+    }
+}

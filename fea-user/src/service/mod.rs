@@ -1,0 +1,223 @@
+//! The FEA as an XRL target: the one owner of its state, and the work that keeps it going.
+
+mod accelerate;
+mod ifmgr;
+mod ifmgr_queries;
+mod news;
+mod outputs;
+mod replicator;
+mod routes;
+mod settings;
+mod transactions;
+mod xdp;
+
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::time::{Instant, Interval, MissedTickBehavior};
+use xrl::process::{Tasks, Work};
+use xrl::{Error, Instance, Reply, Router};
+use xrl_interfaces::mirror::Tree;
+use xrl_interfaces::{Ipv4, Ipv6};
+
+use crate::fib::Plans;
+use crate::interfaces::config::Config;
+use crate::interfaces::keeper::Keeper;
+use crate::kernel::conditions::Conditions;
+use crate::kernel::monitor::Monitor;
+use crate::kernel::socket::Socket;
+use crate::kernel::state::{Links, Neighbours};
+use crate::kernel::worker::Worker;
+use crate::kernel::{self, Version};
+use crate::xdp::FastPath;
+use accelerate::Acceleration;
+use ifmgr::Ifmgr;
+use news::Due;
+use outputs::Forwarding;
+use replicator::Replicas;
+use settings::Settings;
+
+const RIB: &str = "rib";
+/// How often we look at what the kernel does not announce, and wake dormant neighbours.
+const TICK: Duration = Duration::from_millis(500);
+
+/// How far the FEA's life has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The settings may still be arriving, until this time at least. The FIB is left untouched.
+    Starting(Instant),
+    Running,
+    /// The router is about to stop.
+    Stopping,
+}
+
+pub(crate) struct Service {
+    router: Router,
+    phase: Phase,
+    settings: Settings,
+    ifmgr: Ifmgr,
+    /// The interface configuration in effect.
+    config: Config,
+    tree: Tree,
+    replicas: Replicas,
+
+    links: Links,
+    neighbours: Neighbours,
+    conditions: Conditions,
+    monitor: Monitor,
+    due: Due,
+
+    plans: Plans,
+    v4: Forwarding<Ipv4>,
+    v6: Forwarding<Ipv6>,
+    fast_path: Option<FastPath>,
+    acceleration: Acceleration,
+
+    /// Changes interfaces, and asks the kernel short questions.
+    keeper: Worker<Keeper>,
+    /// Writes routes. The monitor does not hear what it does.
+    writer: Worker<Socket>,
+    writes_in_flight: usize,
+    tasks: Tasks<Self>,
+    ticks: Interval,
+}
+
+/// Runs `$body` with `$forwarding` bound to the state of the family that `$version` names.
+macro_rules! for_version {
+    ($service:expr, $version:expr, |$forwarding:ident| $body:expr) => {
+        match $version {
+            $crate::kernel::Version::V4 => {
+                let $forwarding = &mut $service.v4;
+                $body
+            }
+            $crate::kernel::Version::V6 => {
+                let $forwarding = &mut $service.v6;
+                $body
+            }
+        }
+    };
+}
+use for_version;
+
+impl Service {
+    pub(crate) async fn start(router: Router) -> anyhow::Result<Self> {
+        let writer = Socket::route().context("cannot open a netlink socket")?;
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        router.watch_class(RIB).await?;
+        let mut service = Self {
+            router,
+            phase: Phase::Starting(Instant::now() + settings::QUIET),
+            settings: Settings::default(),
+            ifmgr: Ifmgr::default(),
+            config: Config::default(),
+            tree: Tree::new(),
+            replicas: Replicas::default(),
+            links: Links::default(),
+            neighbours: Neighbours::default(),
+            conditions: Conditions::default(),
+            // Listening before the first reading, we miss nothing in between.
+            monitor: Monitor::open(writer.port).context("cannot listen to the kernel")?,
+            due: Due::default(),
+            plans: Plans::default(),
+            v4: Forwarding::new(),
+            v6: Forwarding::new(),
+            fast_path: None,
+            acceleration: Acceleration::default(),
+            keeper: Worker::spawn("interfaces", Keeper::new(Socket::route()?))?,
+            writer: Worker::spawn("routes", writer)?,
+            writes_in_flight: 0,
+            tasks: Tasks::default(),
+            ticks,
+        };
+        let snapshot = service.writer.run(|socket| news::Snapshot::read(socket, false)).await??;
+        service.adopt(snapshot);
+        Ok(service)
+    }
+
+    /// Waits until there is something to do. Safe to use in `select!`.
+    pub(crate) async fn next_work(&mut self) -> Work<Self> {
+        let (busy, listening) = (self.has_backlog(), !self.due.rereading);
+        tokio::select! {
+            work = self.tasks.next() => work,
+            () = self.monitor.ready(), if listening => Box::new(Self::take_news),
+            _ = self.ticks.tick() => Box::new(|service| {
+                service.tick();
+                Ok(())
+            }),
+            () = tokio::task::yield_now(), if busy => Box::new(Self::resume_news),
+        }
+    }
+
+    /// Does what the last event has made necessary, or a slice of it.
+    pub(crate) fn advance(&mut self) {
+        self.catch_up();
+        if !matches!(self.phase, Phase::Starting(_)) {
+            self.feed_outputs();
+        }
+    }
+
+    fn tick(&mut self) {
+        if matches!(self.phase, Phase::Starting(quiet) if quiet <= Instant::now()) {
+            self.leave_start();
+        }
+        self.ifmgr.transactions.expire();
+        self.v4.transactions.expire();
+        self.v6.transactions.expire();
+        self.due.conditions = true;
+        self.tend_fast_path();
+    }
+
+    /// Answers a call with what `then` makes of `job`'s result.
+    fn reply_after<T: 'static>(
+        &self,
+        job: impl Future<Output = anyhow::Result<T>> + 'static,
+        then: impl FnOnce(&mut Self, T) -> anyhow::Result<()> + 'static,
+    ) -> Reply<()> {
+        self.tasks.reply_after(job, |service, result| {
+            let outcome = result.and_then(|value| then(service, value));
+            // The caller's next call must find the consequences in place.
+            let heard = service.take_news();
+            service.catch_up();
+            outcome.and(heard).map_err(|error| Error::failed(format_args!("{error:#}")))
+        })
+    }
+
+    pub(crate) fn target_died(&mut self, instance: &Instance) {
+        if instance.class == RIB {
+            for version in Version::BOTH {
+                let retained = self.is_retaining(version);
+                for_version!(self, version, |forwarding| forwarding.rib_died(retained));
+            }
+        }
+        self.replicas.forget(instance);
+    }
+
+    /// Whether the kernel's routes are to stay as they are, because the router is stopping.
+    fn is_retaining(&self, version: Version) -> bool {
+        self.phase == Phase::Stopping && self.settings.families[version].retain_on_shutdown
+    }
+
+    /// Leaves the host as the settings say.
+    pub(crate) async fn stop(mut self) -> anyhow::Result<()> {
+        self.fast_path = None;
+        let started = !matches!(self.phase, Phase::Starting(_));
+        let mut outcome = Ok(());
+        for version in Version::BOTH {
+            if started && self.settings.families[version].retain_on_shutdown {
+                continue;
+            }
+            if started {
+                let swept =
+                    self.writer.run(move |socket| kernel::routes::sweep(socket, version)).await?;
+                outcome = outcome.and(swept.map(drop).context("cannot remove our routes"));
+            }
+            outcome = outcome.and(self.restore_forwarding(version).map_err(Into::into));
+        }
+        if self.ifmgr.restore_on_shutdown {
+            outcome =
+                outcome.and(self.keeper.run(|keeper| keeper.commit(Config::default())).await?);
+        }
+        outcome
+    }
+}

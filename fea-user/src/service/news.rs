@@ -1,0 +1,287 @@
+//! Following the kernel: what each piece of news changes, and the work that this leaves.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use anyhow::Context;
+use ipnet::IpNet;
+use xrl_interfaces::Family;
+
+use super::{Phase, Service, for_version};
+use crate::fib::{Fib, Hop};
+use crate::interfaces::tree;
+use crate::kernel::conditions::Conditions;
+use crate::kernel::monitor::News;
+use crate::kernel::routes::{self, Found, Nature};
+use crate::kernel::socket::Socket;
+use crate::kernel::state::{self, IfName, Link, Links, Neighbour, NeighbourKey, Neighbours};
+use crate::kernel::{ByVersion, IfIndex, Version};
+
+/// Work that news has made necessary. It is done once for a whole run of news.
+#[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a job of its own")]
+pub(super) struct Due {
+    /// The links or their configuration have changed.
+    pub links: bool,
+    pub conditions: bool,
+    pub local_sources: bool,
+    /// Interfaces whose routes the kernel may have dropped, or may now take.
+    pub rewrite: ByVersion<BTreeSet<IfName>>,
+    /// Routes that the kernel refused may do now.
+    retry: bool,
+    /// The monitor has more than was taken.
+    pub news: bool,
+    pub surveying: bool,
+    /// Everything is being read again; news waits in the socket until then.
+    pub rereading: bool,
+    /// What is being read may be out of date for a reason that the monitor does not report.
+    reread_again: bool,
+}
+
+/// All that the monitor reports changes to.
+pub(super) struct Snapshot {
+    links: Links,
+    neighbours: Neighbours,
+    routes: Vec<(IpNet, Found)>,
+}
+
+impl Snapshot {
+    pub(super) fn read(socket: &mut Socket, tagged: bool) -> anyhow::Result<Self> {
+        let mut read = || {
+            let (links, neighbours) = (Links::read(socket)?, state::read_neighbours(socket)?);
+            let mut routes = routes::read(socket, Version::V4, tagged)?;
+            routes.append(&mut routes::read(socket, Version::V6, tagged)?);
+            anyhow::Ok(Self { links, neighbours, routes })
+        };
+        read().context("cannot read the kernel's network state")
+    }
+}
+
+fn route_changed<F: Family>(fib: &mut Fib<F>, net: IpNet, route: Found, replaces: Option<bool>) {
+    match (F::net(net), replaces) {
+        (Some(net), Some(replaces)) => fib.foreign_added(net, route, replaces),
+        (Some(net), None) => fib.foreign_deleted(net, route),
+        (None, _) => {}
+    }
+}
+
+fn neighbour_changed<F: Family>(fib: &mut Fib<F>, (link, addr): NeighbourKey, known: bool) {
+    if let Some(addr) =
+        F::addr(addr).filter(|&addr| F::can_be_next_hop(addr) && !F::is_link_local(addr))
+    {
+        fib.set_neighbour(addr, link, known);
+    }
+}
+
+impl Service {
+    pub(super) fn resume_news(&mut self) -> anyhow::Result<()> {
+        if self.due.news { self.take_news() } else { Ok(()) }
+    }
+
+    pub(super) fn take_news(&mut self) -> anyhow::Result<()> {
+        self.due.news = false;
+        if self.due.rereading {
+            return Ok(());
+        }
+        let (all, more) = self.monitor.take_news().context("cannot listen to the kernel")?;
+        self.due.news = more;
+        for news in all {
+            self.hear(news);
+        }
+        Ok(())
+    }
+
+    fn hear(&mut self, news: News) {
+        match news {
+            News::Link(link) => {
+                let old = self.links.set_link(link.clone());
+                self.link_changed(old.as_ref(), &link);
+            }
+            News::LinkGone(index) => {
+                if let Some(link) = self.links.get(index).cloned() {
+                    self.links.remove_link(index);
+                    self.link_fell(&link);
+                }
+            }
+            News::Address { link, address, present } => {
+                self.links.set_address(link, address, present);
+                (self.due.links, self.due.retry) = (true, true);
+                if !present && let Some(name) = self.links.get(link).map(|link| link.name.clone()) {
+                    self.address_lost(link, name, address.local);
+                }
+            }
+            News::Neighbour(key, neighbour) => self.set_neighbour(key, neighbour),
+            News::RouteAdded { net, route, replaces } => {
+                self.route_changed(net, route, Some(replaces))
+            }
+            News::RouteDeleted { net, route } => self.route_changed(net, route, None),
+            News::Conditions => self.due.conditions = true,
+            News::Overrun => {
+                tracing::warn!("the kernel's notifications overran; reading its state again");
+                self.reread();
+            }
+        }
+    }
+
+    fn link_changed(&mut self, old: Option<&Link>, link: &Link) {
+        if old == Some(link) {
+            return;
+        }
+        (self.due.links, self.due.conditions) = (true, true);
+        if let Some(old) = old.filter(|old| old.name != link.name || (old.is_up() && !link.is_up()))
+        {
+            self.link_fell(old);
+        }
+        let is_new = old.is_none_or(|old| old.name != link.name);
+        if is_new || (link.is_up() && !old.is_some_and(Link::is_up)) {
+            self.rewrite_routes_on(&link.name);
+            // Going down has cost the link its IPv6 addresses.
+            let name = link.name.clone();
+            if self.config.interfaces.iter().any(|(own, one)| *own == name || one.parent == name) {
+                drop(self.keeper.run(move |keeper| {
+                    keeper.refresh(&name).inspect_err(|error| tracing::warn!("{error:#}"))
+                }));
+            }
+        }
+    }
+
+    /// The kernel drops a link's IPv4 routes with it, and sends no word of that.
+    fn link_fell(&mut self, link: &Link) {
+        self.due.links = true;
+        self.rewrite_routes_on(&link.name);
+        if self.links.get(link.index).is_none_or(|now| !now.is_up()) {
+            self.v4.fib.forget_foreign(|route| {
+                route.link == Some(link.index) && route.nature != Nature::Local
+            });
+        }
+    }
+
+    /// With its last IPv4 address a link loses its routes just as silently.
+    fn address_lost(&mut self, link: IfIndex, name: IfName, addr: IpAddr) {
+        self.due.rewrite[Version::of(addr)].insert(name);
+        if addr.is_ipv4() && !self.links.addresses(link).iter().any(|own| own.local.is_ipv4()) {
+            self.v4
+                .fib
+                .forget_foreign(|route| route.link == Some(link) && route.nature != Nature::Local);
+        }
+    }
+
+    pub(super) fn rewrite_routes_on(&mut self, interface: &IfName) {
+        for version in Version::BOTH {
+            self.due.rewrite[version].insert(interface.clone());
+        }
+    }
+
+    fn route_changed(&mut self, net: IpNet, route: Found, replaces: Option<bool>) {
+        self.due.local_sources |= route.nature == Nature::Local;
+        for_version!(self, Version::of(net.addr()), |one| route_changed(
+            &mut one.fib,
+            net,
+            route,
+            replaces
+        ));
+    }
+
+    fn set_neighbour(&mut self, key: NeighbourKey, neighbour: Option<Neighbour>) {
+        match neighbour {
+            Some(neighbour) => self.neighbours.insert(key, neighbour),
+            None => self.neighbours.remove(&key),
+        };
+        let known = neighbour.is_some_and(|neighbour| neighbour.mac.is_some());
+        for_version!(self, Version::of(key.1), |one| neighbour_changed(&mut one.fib, key, known));
+        if let Some(link) = self.links.get(key.0) {
+            self.resolve_hop(&Hop { interface: link.name.clone(), gateway: Some(key.1) });
+        }
+    }
+
+    /// Reads everything again, on the writer's thread so that none of our routes is in flight.
+    pub(super) fn reread(&mut self) {
+        if std::mem::replace(&mut self.due.rereading, true) {
+            self.due.reread_again = true;
+            return;
+        }
+        let tagged = !matches!(self.phase, Phase::Starting(_));
+        self.tasks.after(
+            self.writer.run(move |socket| Snapshot::read(socket, tagged)),
+            |service, snapshot| {
+                service.due.rereading = false;
+                if std::mem::take(&mut service.due.reread_again) {
+                    service.reread();
+                    return Ok(());
+                }
+                service.adopt(snapshot??);
+                service.take_news()
+            },
+        );
+    }
+
+    pub(super) fn adopt(&mut self, snapshot: Snapshot) {
+        self.links = snapshot.links;
+        for link in self.links.iter().cloned().collect::<Vec<_>>() {
+            // Any link may have been down meanwhile.
+            self.link_changed(None, &link);
+        }
+        self.neighbours.clear();
+        for version in Version::BOTH {
+            for_version!(self, version, |one| {
+                one.fib.forget_neighbours();
+                one.fib.forget_foreign(|_| true);
+                one.fib.rewrite_where(|_| true);
+            });
+        }
+        for (key, neighbour) in snapshot.neighbours {
+            self.set_neighbour(key, Some(neighbour));
+        }
+        for (net, route) in snapshot.routes {
+            self.route_changed(net, route, Some(false));
+        }
+    }
+
+    /// Does what is due.
+    pub(super) fn catch_up(&mut self) {
+        let retry = std::mem::take(&mut self.due.retry);
+        for version in Version::BOTH {
+            let interfaces = std::mem::take(&mut self.due.rewrite[version]);
+            if retry || !interfaces.is_empty() {
+                for_version!(self, version, |one| {
+                    one.fib.rewrite_where(|plan| {
+                        plan.hops.iter().any(|hop| interfaces.contains(&hop.interface))
+                    });
+                });
+            }
+        }
+        if std::mem::take(&mut self.due.links) {
+            self.tree = tree::build(&self.config, &self.links);
+            self.replicas.publish(&self.tree);
+            self.update_ports();
+        }
+        if let Some(fast_path) =
+            self.fast_path.as_ref().filter(|_| std::mem::take(&mut self.due.local_sources))
+        {
+            fast_path.set_local_sources(self.v4.fib.local_prefixes());
+        }
+        if self.due.conditions && !self.due.surveying {
+            self.due.surveying = true;
+            let survey = self.survey();
+            self.tasks.after(survey, |service, conditions| {
+                service.due.surveying = false;
+                service.set_conditions(conditions?);
+                Ok(())
+            });
+        }
+    }
+
+    pub(super) fn survey(&mut self) -> impl Future<Output = anyhow::Result<Conditions>> + use<> {
+        self.due.conditions = false;
+        let links = self.tree.keys().filter_map(|name| self.links.named(name));
+        let links: Vec<_> = links.map(|link| (link.index, link.name.clone())).collect();
+        self.keeper.run(move |keeper| Conditions::read(&mut keeper.socket, &links))
+    }
+
+    pub(super) fn set_conditions(&mut self, conditions: Conditions) {
+        if self.conditions != conditions {
+            self.conditions = conditions;
+            self.update_ports();
+        }
+    }
+}

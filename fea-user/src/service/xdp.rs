@@ -1,0 +1,100 @@
+//! `xdp/0.1`.
+
+use xrl::{Error, Reply};
+use xrl_interfaces::xdp_v0_1 as xdp;
+
+use super::settings::XdpSettings;
+use super::{Phase, Service};
+use crate::interfaces::config::check_name;
+use crate::kernel::Version;
+
+/// A count as XRLs carry it.
+fn count(count: usize) -> u32 {
+    count.try_into().unwrap_or(u32::MAX)
+}
+
+impl Service {
+    fn requested(&mut self) -> &mut XdpSettings {
+        self.expect_settings();
+        &mut self.settings.requested
+    }
+}
+
+impl xdp::Handler for Service {
+    fn set_mode(&mut self, mode: &str) -> Reply<()> {
+        self.requested().mode = mode.parse().map_err(Error::failed)?;
+        Ok(())
+    }
+
+    fn set_interface_mode(&mut self, interface: &str, mode: &str) -> Reply<()> {
+        let (interface, modes) = (check_name(interface)?, &mut self.requested().interface_modes);
+        match mode {
+            "" => modes.remove(&interface),
+            _ => modes.insert(interface, mode.parse().map_err(Error::failed)?),
+        };
+        Ok(())
+    }
+
+    fn set_lookup(&mut self, lookup: &str) -> Reply<()> {
+        self.requested().trie_only = match lookup {
+            "direct" => false,
+            "lpm-trie" => true,
+            _ => Err(Error::failed(format_args!("{lookup:?} is not direct or lpm-trie")))?,
+        };
+        Ok(())
+    }
+
+    fn set_bypass_netfilter(&mut self, bypass: bool) -> Reply<()> {
+        self.requested().bypass_netfilter = bypass;
+        Ok(())
+    }
+
+    fn set_max_routes(&mut self, max_routes: u32) -> Reply<()> {
+        if !(1..=fea_ebpf::TRIE_ENTRIES).contains(&max_routes) {
+            Err(Error::failed(format_args!("max-routes is from 1 to {}", fea_ebpf::TRIE_ENTRIES)))?;
+        }
+        self.requested().max_routes = max_routes as usize;
+        Ok(())
+    }
+
+    fn get_status(&mut self) -> Reply<xdp::GetStatusResults> {
+        let figures = self.fast_path.as_mut().map(|fast_path| fast_path.program.figures());
+        let (xdp_backlog, kernel_backlog) = self.backlogs();
+        let reason = |version| {
+            Some(format!("{version}: {}", self.acceleration.standing_down[version].as_ref()?))
+        };
+        let mut reasons: Vec<String> = Version::BOTH.into_iter().filter_map(reason).collect();
+        reasons
+            .extend(matches!(self.phase, Phase::Starting(_)).then(|| "the FEA is starting".into()));
+        Ok(xdp::GetStatusResults {
+            program_id: figures.transpose().map_err(Error::failed)?.map_or(0, |figures| figures.id),
+            routes4: count(self.v4.fib.len()),
+            routes6: count(self.v6.fib.len()),
+            xdp_backlog: count(xdp_backlog),
+            kernel_backlog: count(kernel_backlog),
+            standing_down: reasons.join("\n"),
+        })
+    }
+
+    fn get_interfaces(&mut self) -> Reply<xdp::GetInterfacesResults> {
+        let ports = &self.acceleration.ports;
+        Ok(xdp::GetInterfacesResults {
+            ifnames: ports.keys().map(ToString::to_string).collect(),
+            modes: ports.values().map(|status| status.mode().to_string()).collect(),
+            notes: ports.values().map(|status| status.note.clone()).collect(),
+        })
+    }
+
+    fn get_counters(&mut self) -> Reply<xdp::GetCountersResults> {
+        let counters = self.fast_path.as_ref().map(|fast_path| fast_path.ports.counters());
+        let counters = counters.transpose().map_err(Error::failed)?.unwrap_or_default();
+        let name =
+            |index| self.links.get(index).map(|link| link.name.to_string()).unwrap_or_default();
+        Ok(xdp::GetCountersResults {
+            ifnames: counters.iter().map(|counter| name(counter.0)).collect(),
+            outcomes: counters.iter().map(|counter| counter.1.name().to_owned()).collect(),
+            packets: counters.iter().map(|counter| counter.2[0]).collect(),
+            bytes: counters.iter().map(|counter| counter.2[1]).collect(),
+        })
+    }
+}

@@ -1,0 +1,43 @@
+//! Indexes into a map, each reused only when no packet can still hold it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use rustix::thread::{MembarrierCommand, membarrier};
+
+pub(super) struct Pool {
+    fresh: Range<u16>,
+    /// No longer written anywhere, though a packet on another CPU may have read them.
+    retired: Vec<u16>,
+    free: Vec<u16>,
+}
+
+impl Pool {
+    pub(super) fn new(indexes: Range<u16>) -> Self {
+        Self { fresh: indexes, retired: Vec::new(), free: Vec::new() }
+    }
+
+    /// Takes fresh indexes first, so that waiting for packets is rare.
+    pub(super) fn take(&mut self) -> Option<u16> {
+        /// With fewer to gain, a pool at its limit would spend all its time waiting.
+        const WORTH_WAITING: usize = 64;
+        if self.fresh.is_empty() && self.free.is_empty() && self.retired.len() >= WORTH_WAITING {
+            wait_for_packets();
+            self.free = std::mem::take(&mut self.retired);
+        }
+        self.fresh.next().or_else(|| self.free.pop())
+    }
+
+    pub(super) fn retire(&mut self, index: u16) {
+        self.retired.push(index);
+    }
+}
+
+/// Returns once every run of the program that had begun has ended.
+fn wait_for_packets() {
+    // This is an RCU grace period, and the program runs inside an RCU read section. A kernel with
+    // tickless CPUs refuses it; no run lasts anywhere near as long as the pause that stands in.
+    if membarrier(MembarrierCommand::Global).is_err() {
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}

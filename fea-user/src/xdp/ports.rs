@@ -1,0 +1,124 @@
+//! The ports map, the counters that go with it, and the program's attachments.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::atomic::AtomicU64;
+
+use aya::maps::{MapData, MapError, PerCpuArray};
+use aya::programs::xdp::XdpLink;
+use fea_ebpf::outcome::{Counter, Outcome, counter_index};
+use fea_ebpf::port::{PROBES, Port, PortSlot};
+
+use super::Program;
+use super::shared::Words;
+use crate::kernel::IfIndex;
+
+/// How the program runs on a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Attachment {
+    Native,
+    Generic,
+}
+
+struct Occupant {
+    slot: PortSlot,
+    link: Option<(Attachment, XdpLink)>,
+    /// What the slot's counters stood at when this port got it.
+    earlier: Vec<Counter>,
+}
+
+pub(crate) struct Ports {
+    words: Words<AtomicU64>,
+    counters: PerCpuArray<MapData, Counter>,
+    occupants: BTreeMap<IfIndex, Occupant>,
+}
+
+impl Ports {
+    pub(super) fn new(words: Words<AtomicU64>, counters: PerCpuArray<MapData, Counter>) -> Self {
+        Self { words, counters, occupants: BTreeMap::new() }
+    }
+
+    pub(crate) fn slot(&self, index: IfIndex) -> Option<PortSlot> {
+        self.occupants.get(&index).map(|occupant| occupant.slot)
+    }
+
+    fn store(&self, slot: PortSlot, port: Port) {
+        for (offset, word) in port.words().into_iter().enumerate() {
+            self.words.set(2 * usize::from(slot.0) + offset, word);
+        }
+    }
+
+    /// Finds a port a slot, if it has none. It does nothing until it is written.
+    pub(crate) fn admit(&mut self, index: IfIndex) -> Option<PortSlot> {
+        self.slot(index).or_else(|| {
+            let is_free =
+                |slot: &PortSlot| self.occupants.values().all(|occupant| occupant.slot != *slot);
+            let slot =
+                (0..PROBES).map(|probe| PortSlot::candidate(index.0, probe)).find(is_free)?;
+            let earlier = self.totals(slot).ok()?;
+            self.occupants.insert(index, Occupant { slot, link: None, earlier });
+            Some(slot)
+        })
+    }
+
+    pub(crate) fn write(&self, port: Port) {
+        if let Some(slot) = self.slot(IfIndex(port.ifindex)) {
+            self.store(slot, port);
+        }
+    }
+
+    /// Detaches from, and forgets, every port that is not `kept`.
+    pub(crate) fn retain(&mut self, kept: impl Fn(IfIndex) -> bool) {
+        let gone: Vec<_> = self.occupants.extract_if(.., |&index, _| !kept(index)).collect();
+        for (_, occupant) in gone {
+            self.store(occupant.slot, Port::default());
+        }
+    }
+
+    pub(crate) fn attachment(&self, index: IfIndex) -> Option<Attachment> {
+        self.occupants.get(&index)?.link.as_ref().map(|link| link.0)
+    }
+
+    pub(crate) fn attach(
+        &mut self,
+        program: &mut Program,
+        index: IfIndex,
+        wanted: Option<Attachment>,
+    ) -> io::Result<()> {
+        if self.attachment(index) != wanted
+            && let Some(occupant) = self.occupants.get_mut(&index)
+        {
+            occupant.link = None;
+            if let Some(wanted) = wanted {
+                occupant.link =
+                    Some((wanted, program.attach(index.0, wanted == Attachment::Generic)?));
+            }
+        }
+        Ok(())
+    }
+
+    fn totals(&self, slot: PortSlot) -> Result<Vec<Counter>, MapError> {
+        let total = |&outcome| {
+            let per_cpu = self.counters.get(&counter_index(slot, outcome), 0)?;
+            Ok([0, 1].map(|field| per_cpu.iter().map(|counter| counter[field]).sum()))
+        };
+        Outcome::ALL.iter().map(total).collect()
+    }
+
+    /// The counters that are not zero.
+    pub(crate) fn counters(&self) -> Result<Vec<(IfIndex, Outcome, Counter)>, MapError> {
+        let mut all = Vec::new();
+        for (&index, occupant) in &self.occupants {
+            let totals = self.totals(occupant.slot)?.into_iter().zip(&occupant.earlier);
+            let own = totals.map(|(now, earlier)| [now[0] - earlier[0], now[1] - earlier[1]]);
+            all.extend(
+                Outcome::ALL
+                    .iter()
+                    .zip(own)
+                    .filter(|(_, own)| own[0] > 0)
+                    .map(|(&outcome, own)| (index, outcome, own)),
+            );
+        }
+        Ok(all)
+    }
+}

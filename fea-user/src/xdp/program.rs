@@ -1,0 +1,155 @@
+//! Loading the program, attaching it, and relaying its log.
+
+use std::io;
+
+use anyhow::Context;
+use aya::maps::Map;
+use aya::programs::xdp::XdpLink;
+use aya::programs::{ProgramError, Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
+use aya_log::EbpfLogger;
+use fea_ebpf::outcome::Outcome;
+use tokio::io::unix::AsyncFd;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::shared::{Word, Words};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xorpedo"));
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("cannot load the XDP program, which needs CAP_BPF, CAP_PERFMON and Linux 5.18")]
+    Maps(#[from] aya::EbpfError),
+    #[error("the kernel refuses the XDP program ({error}): {}", verdict(log))]
+    Refused { error: io::Error, log: String },
+    #[error(transparent)]
+    Program(#[from] ProgramError),
+    #[error("the XDP object lacks its program")]
+    Missing,
+}
+
+/// The verifier's log ends with its reason and a line of figures.
+fn verdict(log: &str) -> &str {
+    let mut lines = log.lines().rev().map(str::trim);
+    let is_figures = |line: &str| {
+        ["processed ", "stack depth", "verification time"]
+            .iter()
+            .any(|start| line.starts_with(start))
+    };
+    lines
+        .find(|line| !line.is_empty() && !is_figures(line))
+        .unwrap_or("it needs CAP_BPF and CAP_PERFMON")
+}
+
+/// What the kernel says of the loaded program.
+pub struct Figures {
+    pub id: u32,
+    pub verified_instructions: Option<u32>,
+    pub translated_bytes: Option<u32>,
+    pub jitted_bytes: u32,
+}
+
+/// The XDP program in the kernel.
+pub struct Program {
+    ebpf: Ebpf,
+    _log: Option<AbortOnDropHandle<()>>,
+}
+
+impl Program {
+    /// The program logs each packet if the module `xdp` is at debug level now. Otherwise the level
+    /// is a constant zero, and the verifier removes the logging code.
+    pub fn load() -> Result<Self, LoadError> {
+        let logs = tracing::enabled!(target: "xdp", tracing::Level::DEBUG);
+        let level = if logs { aya_log::Level::Debug as u8 } else { 0 };
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .override_global(aya_log::LEVEL, &level, true)
+            .load(OBJECT)?;
+        xdp(&mut ebpf)?.load().map_err(|error| match error {
+            ProgramError::LoadError { io_error, verifier_log } => {
+                LoadError::Refused { error: io_error, log: verifier_log.to_string() }
+            }
+            other => other.into(),
+        })?;
+        let log = logs.then(|| relay_log(&mut ebpf)).and_then(|relay| {
+            relay
+                .inspect_err(|error| tracing::warn!("cannot read the XDP program's log: {error:#}"))
+                .ok()
+        });
+        Ok(Self { ebpf, _log: log })
+    }
+
+    pub fn figures(&mut self) -> Result<Figures, LoadError> {
+        let info = xdp(&mut self.ebpf)?.info()?;
+        Ok(Figures {
+            id: info.id(),
+            verified_instructions: info.verified_instruction_count(),
+            translated_bytes: info.size_translated(),
+            jitted_bytes: info.size_jitted(),
+        })
+    }
+
+    /// The program stays on the interface until the link is dropped or this process dies. It never
+    /// takes the place of another.
+    pub fn attach(&mut self, ifindex: u32, generic: bool) -> io::Result<XdpLink> {
+        let program = xdp(&mut self.ebpf).map_err(io::Error::other)?;
+        let mode = if generic { XdpMode::Skb } else { XdpMode::Driver };
+        let link =
+            program.attach_to_if_index(ifindex, mode).and_then(|link| program.take_link(link));
+        link.map_err(|error| match error {
+            ProgramError::SyscallError(error) => error.io_error,
+            other => io::Error::other(other),
+        })
+    }
+
+    pub(super) fn take_map(&mut self, name: &str) -> anyhow::Result<Map> {
+        self.ebpf.take_map(name).with_context(|| format!("the XDP object lacks the map {name}"))
+    }
+
+    /// Maps an array into our memory.
+    pub(super) fn words<W: Word>(&mut self, name: &str) -> anyhow::Result<Words<W>> {
+        let Map::Array(map) = self.take_map(name)? else { anyhow::bail!("{name} is not an array") };
+        let info = map.info()?;
+        let bytes = info.max_entries() as usize * info.value_size() as usize;
+        let descriptor = std::os::fd::AsFd::as_fd(map.fd());
+        Ok(Words::new(memmap2::MmapOptions::new().len(bytes).map_raw(&descriptor)?))
+    }
+}
+
+fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp, LoadError> {
+    Ok(ebpf.program_mut(fea_ebpf::PROGRAM).ok_or(LoadError::Missing)?.try_into()?)
+}
+
+fn relay_log(ebpf: &mut Ebpf) -> anyhow::Result<AbortOnDropHandle<()>> {
+    let logger = EbpfLogger::init_with_logger(ebpf, Relay)?;
+    // SAFETY: the logger owns its ring buffer's descriptor for all its life.
+    let logger = unsafe { AsyncFd::register_with_interest(logger, tokio::io::Interest::READABLE) };
+    let mut logger = logger.map_err(io::Error::from)?;
+    Ok(AbortOnDropHandle::new(tokio::task::spawn_local(async move {
+        while let Ok(mut ready) = logger.readable_mut().await {
+            ready.get_inner_mut().flush();
+            ready.clear_ready();
+        }
+    })))
+}
+
+/// Turns the program's records into `tracing` events.
+struct Relay;
+
+impl log::Log for Relay {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        let text = record.args().to_string();
+        let numbers: Vec<usize> =
+            text.split(' ').filter_map(|number| number.parse().ok()).collect();
+        if let [ifindex, bytes, outcome] = numbers[..] {
+            let outcome = Outcome::ALL.get(outcome).map_or("unknown", |outcome| outcome.name());
+            tracing::debug!(target: "xdp", ifindex, bytes, %outcome, "packet");
+        }
+    }
+
+    fn flush(&self) {}
+}

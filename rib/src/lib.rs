@@ -1,0 +1,39 @@
+//! The routing information base: it keeps what the protocols offer, picks a winner for each
+//! prefix, resolves next hops to interfaces, and sends the result to the FEA.
+
+pub mod links;
+pub mod route;
+mod service;
+pub mod table;
+
+use std::process::ExitCode;
+
+use xrl::process::FinderLost;
+use xrl::{Event, Events, Router, Status};
+use xrl_interfaces::targets;
+
+use service::Service;
+
+pub fn main() -> ExitCode {
+    xrl::process::run("The routing information base", targets::rib::SPEC, run)
+}
+
+/// Serves as the RIB until it is told to stop, or the FEA or the Finder is gone.
+pub async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
+    router.watch_class(service::FEA).await?;
+    router.set_status(Status::Ready, "");
+    let mut service = Service::new(router);
+    loop {
+        tokio::select! {
+            event = events.next() => match event {
+                Event::Calls(calls) => targets::rib::dispatch(&mut service, calls),
+                Event::Birth(instance) => service.target_born(instance).await?,
+                Event::Death(instance) => service.target_died(&instance)?,
+                Event::Shutdown => return Ok(()),
+                Event::FinderLost => return Err(FinderLost.into()),
+            },
+            Some(delivery) = service.next_delivery() => service.delivered(delivery)?,
+        }
+        service.publish()?;
+    }
+}

@@ -1,0 +1,151 @@
+//! The IPv4 and IPv6 twins of the calls that the RIB makes.
+
+use xrl::{Channel, Pending};
+use xrl_interfaces::{Family, Ipv4, Ipv6, redist_multipath_v0_1 as multipath, rib_client_v0_1};
+use xrl_interfaces::{
+    redist_transaction4_v0_1, redist_transaction6_v0_1, redist4_v0_1, redist6_v0_1,
+};
+
+use crate::route::Route;
+
+/// A route on its way to a subscriber.
+pub(super) struct Update<'a, F: Family> {
+    /// The open transaction, if the subscriber uses them.
+    pub tid: Option<u32>,
+    pub net: F::Net,
+    pub route: &'a Route<F>,
+    pub cookie: &'a str,
+}
+
+pub(super) trait Edge: Family {
+    fn start_transaction(to: &Channel) -> Pending<u32>;
+    fn commit_transaction(to: &Channel, tid: u32) -> Pending<()>;
+    fn abort_transaction(to: &Channel, tid: u32) -> Pending<()>;
+    fn delete_all(to: &Channel, tid: u32, cookie: &str) -> Pending<()>;
+    fn dump_begins(to: &Channel, cookie: &str) -> Pending<()>;
+    fn dump_ends(to: &Channel, cookie: &str) -> Pending<()>;
+    fn add(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
+    fn delete(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
+    fn add_multipath(to: &Channel, tid: u32, update: &Update<'_, Self>) -> Pending<()>;
+    fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()>;
+}
+
+/// The arguments `$args` of a classic call, which has room for the first path only.
+macro_rules! classic {
+    ($module:ident::$args:ident, $update:ident $(, $tid:ident)?) => {{
+        let port = $update.route.paths.first().map(|path| &*path.port);
+        $module::$args {
+            $($tid,)?
+            dst: $update.net,
+            nexthop: $update.route.first_neighbour(),
+            ifname: port.map_or("", |port| &port.interface),
+            vifname: port.map_or("", |port| &port.vif),
+            metric: $update.route.metric.0,
+            admin_distance: $update.route.origin.distance.0.into(),
+            cookie: $update.cookie,
+            protocol_origin: &$update.route.origin.protocol,
+        }
+    }};
+}
+
+macro_rules! edge {
+    ($family:ty, $plain:ident, $transaction:ident, $add_multipath:ident($multipath_args:ident),
+     $changed:ident($changed_args:ident), $invalid:ident) => {
+        impl Edge for $family {
+            fn start_transaction(to: &Channel) -> Pending<u32> {
+                $transaction::Client(to.clone()).start_transaction()
+            }
+
+            fn commit_transaction(to: &Channel, tid: u32) -> Pending<()> {
+                $transaction::Client(to.clone()).commit_transaction(tid)
+            }
+
+            fn abort_transaction(to: &Channel, tid: u32) -> Pending<()> {
+                $transaction::Client(to.clone()).abort_transaction(tid)
+            }
+
+            fn delete_all(to: &Channel, tid: u32, cookie: &str) -> Pending<()> {
+                $transaction::Client(to.clone()).delete_all_routes(tid, cookie)
+            }
+
+            fn dump_begins(to: &Channel, cookie: &str) -> Pending<()> {
+                $plain::Client(to.clone()).starting_route_dump(cookie)
+            }
+
+            fn dump_ends(to: &Channel, cookie: &str) -> Pending<()> {
+                $plain::Client(to.clone()).finishing_route_dump(cookie)
+            }
+
+            fn add(to: &Channel, update: &Update<'_, Self>) -> Pending<()> {
+                match update.tid {
+                    Some(tid) => $transaction::Client(to.clone()).add_route(classic!(
+                        $transaction::AddRouteArgs,
+                        update,
+                        tid
+                    )),
+                    None => {
+                        $plain::Client(to.clone()).add_route(classic!($plain::AddRouteArgs, update))
+                    }
+                }
+            }
+
+            fn delete(to: &Channel, update: &Update<'_, Self>) -> Pending<()> {
+                match update.tid {
+                    Some(tid) => $transaction::Client(to.clone()).delete_route(classic!(
+                        $transaction::DeleteRouteArgs,
+                        update,
+                        tid
+                    )),
+                    None => $plain::Client(to.clone())
+                        .delete_route(classic!($plain::DeleteRouteArgs, update)),
+                }
+            }
+
+            fn add_multipath(to: &Channel, tid: u32, update: &Update<'_, Self>) -> Pending<()> {
+                let Route { origin, metric, paths } = update.route;
+                multipath::Client(to.clone()).$add_multipath(multipath::$multipath_args {
+                    tid,
+                    dst: update.net,
+                    nexthops: paths.iter().map(|path| path.neighbour).collect(),
+                    ifnames: paths.iter().map(|path| path.port.interface.as_str()).collect(),
+                    vifnames: paths.iter().map(|path| path.port.vif.as_str()).collect(),
+                    metric: metric.0,
+                    admin_distance: origin.distance.0.into(),
+                    cookie: update.cookie,
+                    protocol_origin: &origin.protocol,
+                })
+            }
+
+            fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()> {
+                let client = rib_client_v0_1::Client(to.clone());
+                let (addr, prefix_len) = (range.network(), range.prefix_len().into());
+                let Some(route) = route else { return client.$invalid(addr, prefix_len) };
+                client.$changed(rib_client_v0_1::$changed_args {
+                    addr,
+                    prefix_len,
+                    nexthop: route.first_neighbour(),
+                    metric: route.metric.0,
+                    admin_distance: route.origin.distance.0.into(),
+                    protocol_origin: &route.origin.protocol,
+                })
+            }
+        }
+    };
+}
+
+edge!(
+    Ipv4,
+    redist4_v0_1,
+    redist_transaction4_v0_1,
+    add_route4(AddRoute4Args),
+    route_info_changed4(RouteInfoChanged4Args),
+    route_info_invalid4
+);
+edge!(
+    Ipv6,
+    redist6_v0_1,
+    redist_transaction6_v0_1,
+    add_route6(AddRoute6Args),
+    route_info_changed6(RouteInfoChanged6Args),
+    route_info_invalid6
+);

@@ -1,0 +1,142 @@
+//! The RIB as an XRL target: it owns the tables and keeps their subscribers supplied.
+
+mod edge;
+mod export;
+mod handlers;
+mod tables;
+
+use anyhow::{Context, bail};
+use futures_util::StreamExt;
+use xrl::{Error, Instance, Router};
+use xrl_interfaces::mirror::{Mirror, Tree};
+use xrl_interfaces::{Ipv4, Ipv6, ifmgr_replicator_v0_1};
+
+use export::{Delivery, Outbox};
+use tables::Tables;
+
+pub(crate) const FEA: &str = "fea";
+
+/// Whether the winners go to the FEA.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Running,
+    Stopped,
+    Disabled,
+}
+
+pub(crate) struct Service {
+    router: Router,
+    v4: Tables<Ipv4>,
+    v6: Tables<Ipv6>,
+    outbox: Outbox,
+    fea: Option<Instance>,
+    operation: Operation,
+    mirror: Mirror,
+    /// From the FEA, once it has sent them.
+    interfaces: Option<Tree>,
+    /// From `new_vif`.
+    declared: Tree,
+    errors_are_fatal: bool,
+    fatal: Option<Error>,
+}
+
+impl AsMut<Mirror> for Service {
+    fn as_mut(&mut self) -> &mut Mirror {
+        &mut self.mirror
+    }
+}
+
+impl Service {
+    pub(crate) fn new(router: Router) -> Self {
+        Self {
+            outbox: Outbox::new(router.clone()),
+            router,
+            v4: Tables::default(),
+            v6: Tables::default(),
+            fea: None,
+            operation: Operation::Running,
+            mirror: Mirror::default(),
+            interfaces: None,
+            declared: Tree::new(),
+            errors_are_fatal: false,
+            fatal: None,
+        }
+    }
+
+    pub(crate) async fn target_born(&mut self, instance: Instance) -> anyhow::Result<()> {
+        if instance.class == FEA && self.fea.is_none() {
+            let replicator = ifmgr_replicator_v0_1::Client::new(&self.router, &instance.name);
+            let registered = replicator.register_ifmgr_mirror(self.router.instance()).await;
+            registered.context("cannot follow the FEA's interfaces")?;
+            self.fea = Some(instance);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn target_died(&mut self, instance: &Instance) -> anyhow::Result<()> {
+        if self.fea.as_ref() == Some(instance) {
+            bail!("the FEA has died");
+        }
+        self.v4.forget(instance);
+        self.v6.forget(instance);
+        Ok(())
+    }
+
+    /// Waits until a subscriber has taken a batch.
+    pub(crate) async fn next_delivery(&mut self) -> Option<Delivery> {
+        self.outbox.in_flight.next().await
+    }
+
+    pub(crate) fn delivered(&mut self, delivery: Delivery) -> anyhow::Result<()> {
+        self.v4.delivered(&delivery);
+        self.v6.delivered(&delivery);
+        match delivery.result {
+            Err(error) if self.fea.as_ref().is_some_and(|fea| fea.name == delivery.target) => {
+                Err(error).context("cannot send routes to the FEA")
+            }
+            Err(error) => {
+                tracing::info!(target = ?delivery.target, %error, "stopped redistributing");
+                Ok(())
+            }
+            Ok(_) => Ok(()),
+        }
+    }
+
+    /// Takes in what the last event changed, and sends on what follows from it.
+    pub(crate) fn publish(&mut self) -> anyhow::Result<()> {
+        if let Some(error) = self.fatal.take() {
+            return Err(error).context("a route call was refused, and errors are fatal");
+        }
+        if let Some(tree) = self.mirror.take_news() {
+            let first = self.interfaces.replace(tree).is_none();
+            self.follow_interfaces();
+            if first {
+                self.feed_fea();
+            }
+        }
+        self.v4.publish(&mut self.outbox);
+        self.v6.publish(&mut self.outbox);
+        Ok(())
+    }
+
+    fn follow_interfaces(&mut self) {
+        let trees = || self.interfaces.iter().chain([&self.declared]);
+        self.v4.set_links(&crate::links::Links::new(trees()));
+        self.v6.set_links(&crate::links::Links::new(trees()));
+    }
+
+    fn set_operation(&mut self, operation: Operation) {
+        let was_running = std::mem::replace(&mut self.operation, operation) == Operation::Running;
+        if was_running != (operation == Operation::Running) {
+            self.feed_fea();
+        }
+    }
+
+    /// Starts the FEA's table afresh.
+    fn feed_fea(&mut self) {
+        if let Some(fea) = &self.fea {
+            self.v4.feed_fea(&fea.name, self.operation == Operation::Running);
+            self.v6.feed_fea(&fea.name, self.operation == Operation::Running);
+        }
+    }
+}

@@ -1,0 +1,343 @@
+//! One routing table: one family, unicast or multicast. No I/O.
+
+mod hops;
+mod interest;
+mod resolve;
+mod subscription;
+#[cfg(test)]
+mod tests;
+mod view;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use prefix_trie::PrefixMap;
+use xrl::Instance;
+use xrl_interfaces::Family;
+
+use crate::links::Links;
+use crate::route::{Distance, Metric, Offer, Origin, Route, Scope, Target, Unusable};
+use hops::HopSets;
+use interest::Interests;
+pub use interest::{Answer, Notice};
+pub use subscription::{Batch, Change, Subscription};
+pub use view::Source;
+use view::{Candidate, Candidates, OriginId, View};
+
+pub const CONNECTED: &str = "connected";
+const UNKNOWN_DISTANCE: Distance = Distance(255);
+const DISTANCES: [(&str, u8); 13] = [
+    (CONNECTED, 0),
+    ("static", 1),
+    ("eigrp-summary", 5),
+    ("ebgp", 20),
+    ("eigrp-internal", 90),
+    ("igrp", 100),
+    ("ospf", 110),
+    ("is-is", 115),
+    ("rip", 120),
+    ("eigrp-external", 170),
+    ("ibgp", 200),
+    ("fib2mrib", 254),
+    ("unknown", 255),
+];
+/// Origin tables, and also protocols with a distance, in one table.
+const MAX_PROTOCOLS: usize = 255;
+/// Next hops in one route.
+const MAX_NEXT_HOPS: usize = 256;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("protocol {0:?} has no table; add an IGP or EGP table first")]
+    NoTable(String),
+    #[error("protocol {0:?} already has a table of another kind or owner")]
+    TableTaken(String),
+    #[error("connected routes come from the interfaces and cannot be changed")]
+    Connected,
+    #[error("{0:?} cannot be the name of a protocol")]
+    BadName(String),
+    #[error("a table takes {MAX_PROTOCOLS} protocols at most")]
+    TooManyProtocols,
+    #[error("the protocol already has a route for this network; replace it")]
+    Exists,
+    #[error("the protocol has no route for this network")]
+    Missing,
+    #[error("{0} cannot be a next hop")]
+    BadNextHop(IpAddr),
+    #[error("a route needs from 1 to {MAX_NEXT_HOPS} next hops")]
+    HopCount,
+}
+
+/// What must be true before a route is set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    Absent,
+    Present,
+    Either,
+}
+
+/// One protocol's route for a prefix, and what became of it.
+pub struct Standing<'a, F: Family> {
+    pub origin: &'a Origin,
+    pub metric: Metric,
+    pub hops: &'a [crate::route::NextHop<F>],
+    pub route: Result<Route<F>, Unusable>,
+}
+
+pub struct Table<F: Family> {
+    entries: PrefixMap<F::Net, Candidates>,
+    view: View<F>,
+    hop_sets: HopSets<F>,
+    links: Links<F>,
+    distances: BTreeMap<String, Distance>,
+    /// Something has changed that next hops rest on.
+    unsettled: bool,
+    subscriptions: Vec<Subscription<F>>,
+    interests: Interests<F>,
+}
+
+impl<F: Family> Default for Table<F> {
+    fn default() -> Self {
+        let connected = Origin {
+            protocol: CONNECTED.to_owned(),
+            scope: Scope::Interior,
+            distance: Distance(0),
+            owner: None,
+        };
+        Self {
+            entries: PrefixMap::new(),
+            view: View::new(connected),
+            hop_sets: HopSets::new(),
+            links: Links::default(),
+            distances: DISTANCES.map(|(name, value)| (name.to_owned(), Distance(value))).into(),
+            unsettled: false,
+            subscriptions: Vec::new(),
+            interests: Interests::default(),
+        }
+    }
+}
+
+impl<F: Family> Table<F> {
+    pub fn origins(&self) -> impl Iterator<Item = &Origin> {
+        self.view.origins().map(|(_, origin)| &**origin)
+    }
+
+    /// Makes an origin table. A new instance of the same class takes its predecessor's over, empty.
+    pub fn add_origin(
+        &mut self,
+        protocol: &str,
+        scope: Scope,
+        owner: Instance,
+    ) -> Result<(), Refusal> {
+        check_name(protocol)?;
+        if let Some((id, origin)) = self.view.find(protocol) {
+            match &origin.owner {
+                Some(old) if *old == owner && origin.scope == scope => return Ok(()),
+                Some(old) if old.class == owner.class && *old != owner => self.drop_origin(id),
+                _ => return Err(Refusal::TableTaken(protocol.to_owned())),
+            }
+        }
+        let distance = self.distance(protocol);
+        let origin = Origin { protocol: protocol.to_owned(), scope, distance, owner: Some(owner) };
+        self.view.add_origin(origin).ok_or(Refusal::TooManyProtocols)
+    }
+
+    pub fn remove_origin(&mut self, protocol: &str) -> Result<(), Refusal> {
+        self.drop_origin(self.writable(protocol)?);
+        Ok(())
+    }
+
+    /// Forgets everything that belongs to a process that has died.
+    pub fn forget(&mut self, dead: &Instance) {
+        let is_dead = |name: &str| name == dead.name || name == dead.class;
+        let owned = self
+            .view
+            .origins()
+            .filter(|(_, origin)| origin.owner.as_ref().is_some_and(|owner| is_dead(&owner.name)));
+        for id in owned.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.drop_origin(id);
+        }
+        self.subscriptions.retain(|subscription| !is_dead(&subscription.target));
+        self.interests.forget(is_dead);
+    }
+
+    fn drop_origin(&mut self, id: OriginId) {
+        let offered = self.entries.iter().filter(|(_, all)| all.iter().any(|one| one.origin == id));
+        for net in offered.map(|(net, _)| net).collect::<Vec<_>>() {
+            self.store(id, net, None);
+        }
+        self.view.remove_origin(id);
+    }
+
+    fn writable(&self, protocol: &str) -> Result<OriginId, Refusal> {
+        match self.view.find(protocol) {
+            Some((OriginId::CONNECTED, _)) => Err(Refusal::Connected),
+            Some((id, _)) => Ok(id),
+            None => Err(Refusal::NoTable(protocol.to_owned())),
+        }
+    }
+
+    pub fn distances(&self) -> &BTreeMap<String, Distance> {
+        &self.distances
+    }
+
+    pub fn distance(&self, protocol: &str) -> Distance {
+        self.distances.get(protocol).copied().unwrap_or(UNKNOWN_DISTANCE)
+    }
+
+    pub fn set_distance(&mut self, protocol: &str, distance: Distance) -> Result<(), Refusal> {
+        check_name(protocol)?;
+        if self.distances.len() >= MAX_PROTOCOLS && !self.distances.contains_key(protocol) {
+            return Err(Refusal::TooManyProtocols);
+        }
+        self.distances.insert(protocol.to_owned(), distance);
+        if let Some((id, origin)) = self.view.find(protocol) {
+            let mut view = self.view.clone();
+            view.replace_origin(id, Origin { distance, ..Origin::clone(origin) });
+            self.adopt(view);
+            self.unsettled = true;
+        }
+        Ok(())
+    }
+
+    /// Gives a protocol its usual distance again.
+    pub fn reset_distance(&mut self, protocol: &str) -> Result<(), Refusal> {
+        let usual =
+            DISTANCES.iter().find(|usual| usual.0 == protocol).map(|usual| Distance(usual.1));
+        self.set_distance(protocol, usual.unwrap_or(UNKNOWN_DISTANCE))?;
+        if usual.is_none() {
+            self.distances.remove(protocol);
+        }
+        Ok(())
+    }
+
+    /// Whether [`Self::set`] would succeed, so that a call on two tables changes both or neither.
+    pub fn check(
+        &self,
+        protocol: &str,
+        net: F::Net,
+        offer: Option<&Offer<F>>,
+        expect: Expect,
+    ) -> Result<(), Refusal> {
+        let id = self.writable(protocol)?;
+        offer.map_or(Ok(()), check_offer)?;
+        let present =
+            self.entries.get(&net).is_some_and(|all| all.iter().any(|one| one.origin == id));
+        match expect {
+            Expect::Absent if present => Err(Refusal::Exists),
+            Expect::Present if !present => Err(Refusal::Missing),
+            _ => Ok(()),
+        }
+    }
+
+    /// Adds, replaces or, without an offer, withdraws a protocol's route.
+    pub fn set(
+        &mut self,
+        protocol: &str,
+        net: F::Net,
+        offer: Option<&Offer<F>>,
+        expect: Expect,
+    ) -> Result<(), Refusal> {
+        self.check(protocol, net, offer, expect)?;
+        self.store(self.writable(protocol)?, net, offer);
+        Ok(())
+    }
+
+    fn store(&mut self, origin: OriginId, net: F::Net, offer: Option<&Offer<F>>) {
+        let candidate = offer.map(|offer| Candidate {
+            origin,
+            hops: self.acquire_hops(&offer.hops),
+            metric: offer.metric,
+        });
+        let candidates = self.entries.entry(net).or_default();
+        for subscription in &mut self.subscriptions {
+            subscription.note(net, candidates, &self.view);
+        }
+        self.interests.touch(net);
+        let position = candidates.iter().position(|old| old.origin == origin);
+        let replaced = position.map(|index| candidates.swap_remove(index));
+        candidates.extend(candidate);
+        if candidates.is_empty() {
+            self.entries.remove(&net);
+        }
+        if let Some(replaced) = replaced {
+            self.hop_sets.release(replaced.hops);
+        }
+        self.unsettled |= self.view.is_interior(origin) && self.hop_sets.has_remote_gateway_in(net);
+    }
+
+    /// Follows the interfaces, and with them the connected routes.
+    pub fn set_links(&mut self, links: &Links<F>) {
+        let old = std::mem::replace(&mut self.links, links.clone());
+        for net in old.subnets().keys().filter(|net| !links.subnets().contains_key(net)) {
+            self.store(OriginId::CONNECTED, net, None);
+        }
+        for (net, path) in links.subnets() {
+            if old.subnets().get(&net) != Some(path) {
+                let target = Target::Interface(Rc::clone(&path.port), path.neighbour);
+                self.store(OriginId::CONNECTED, net, Some(&Offer::single(target, Metric(0))));
+            }
+        }
+        self.unsettled = true;
+    }
+
+    /// Switches to other distances or resolutions, noting every route that this may change.
+    fn adopt(&mut self, view: View<F>) {
+        let Some(differs) = self.view.difference(&view) else { return };
+        for (net, candidates) in self.entries.iter().filter(|(_, all)| all.iter().any(&differs)) {
+            for subscription in &mut self.subscriptions {
+                subscription.note(net, candidates, &self.view);
+            }
+            self.interests.touch(net);
+        }
+        self.view = view;
+    }
+
+    /// The winner of the longest prefix that covers `addr` and has one.
+    pub fn lookup(&mut self, addr: F::Addr) -> Option<(F::Net, Route<F>)> {
+        self.settle();
+        let covering = self.entries.cover(&F::Net::from(addr));
+        covering.filter_map(|(net, all)| Some((net, self.view.winner(all)?))).last()
+    }
+
+    /// Every route for one prefix, the preferred first.
+    pub fn standings(&self, net: F::Net) -> Vec<Standing<'_, F>> {
+        let mut candidates = self.entries.get(&net).cloned().unwrap_or_default();
+        candidates.sort_by_key(|one| (self.view.route(one).is_err(), self.view.rank(one)));
+        let standing = |candidate: &Candidate| Standing {
+            origin: self.view.origin(candidate.origin),
+            metric: candidate.metric,
+            hops: self.hop_sets.hops(candidate.hops),
+            route: self.view.route(candidate),
+        };
+        candidates.iter().map(standing).collect()
+    }
+}
+
+fn check_name(protocol: &str) -> Result<(), Refusal> {
+    let plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
+    if protocol == CONNECTED {
+        Err(Refusal::Connected)
+    } else if (1..=64).contains(&protocol.len())
+        && protocol.chars().all(plain)
+        && matches!(Source::parse(protocol), Source::Protocol(_))
+    {
+        Ok(())
+    } else {
+        Err(Refusal::BadName(protocol.chars().take(80).collect()))
+    }
+}
+
+fn check_offer<F: Family>(offer: &Offer<F>) -> Result<(), Refusal> {
+    if !(1..=MAX_NEXT_HOPS).contains(&offer.hops.len()) {
+        return Err(Refusal::HopCount);
+    }
+    offer.hops.iter().try_for_each(|hop| match hop.target {
+        Target::Interface(_, addr) if addr == F::UNSPECIFIED => Ok(()),
+        Target::Gateway(addr) | Target::Interface(_, addr) if !F::can_be_next_hop(addr) => {
+            Err(Refusal::BadNextHop(addr.into()))
+        }
+        _ => Ok(()),
+    })
+}

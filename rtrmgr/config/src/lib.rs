@@ -1,0 +1,47 @@
+//! The template and configuration languages. No I/O.
+//!
+//! [`Templates`] say what can be configured and which calls do it. A [`Config`] is a tree of
+//! values that fits them, and a [`Plan`] lists the calls that lead from one such tree to another.
+
+mod diagnostic;
+mod encoding;
+mod lexer;
+mod parser;
+pub mod path;
+pub mod plan;
+mod render;
+pub mod scope;
+pub mod template;
+pub mod tree;
+mod value;
+
+pub use diagnostic::{Diagnostic, Diagnostics, Place};
+pub use encoding::decode;
+pub use lexer::{Word, quote, split_words};
+pub use plan::Plan;
+pub use render::{Delta, Detail};
+pub use template::Templates;
+pub use tree::Config;
+pub use value::{Operator, Type};
+
+/// What a file may ask of the parser.
+pub mod limits {
+    /// Bytes in a configuration or template file.
+    pub const FILE_BYTES: usize = 256 << 20;
+    /// Bytes in one word or string.
+    pub const VALUE_BYTES: usize = 64 << 10;
+    /// Blocks within blocks.
+    pub const NESTING: usize = 32;
+    /// Errors after which reading stops.
+    pub const ERRORS: usize = 20;
+}
+
+/// The templates that the programs carry: each file's name and text.
+pub const BUILT_IN_TEMPLATES: [(&str, &str); 6] = [
+    ("interfaces.tp", include_str!("../../../templates/interfaces.tp")),
+    ("fea.tp", include_str!("../../../templates/fea.tp")),
+    ("rib.tp", include_str!("../../../templates/rib.tp")),
+    ("static_routes.tp", include_str!("../../../templates/static_routes.tp")),
+    ("rtrmgr.tp", include_str!("../../../templates/rtrmgr.tp")),
+    ("unsupported.tp", include_str!("../../../templates/unsupported.tp")),
+];

@@ -1,0 +1,147 @@
+//! The syntax of configuration files: statements, which are paths, and blocks.
+
+use std::collections::VecDeque;
+
+use crate::lexer::{Lexer, Token};
+use crate::limits::NESTING;
+use crate::path::{Reader, Segment, Values, name_length};
+use crate::template::Shape;
+use crate::{Diagnostic, Diagnostics, Place, Templates, Type, Word};
+
+/// Follows the parser down and up the tree.
+pub(crate) trait Visitor {
+    /// The parser has gone down to the last segment of `path`.
+    fn enter(&mut self, path: &[Segment]);
+    /// It is about to go back up from there.
+    fn leave(&mut self, path: &[Segment]);
+}
+
+/// An open `{`.
+struct Block {
+    place: Place,
+    /// The length of the path within it, or nothing if its statement was wrong.
+    depth: Option<usize>,
+}
+
+struct Parser<'a, V> {
+    templates: &'a Templates,
+    values: Values,
+    visitor: &'a mut V,
+    errors: Diagnostics,
+    blocks: Vec<Block>,
+    /// To the end of the last statement, whose block may open on a later line.
+    path: Vec<Segment>,
+    /// Whether the last statement was right, until a block has taken it.
+    last_statement: Option<bool>,
+}
+
+/// Shows `visitor` every statement that is right, and returns the errors of the others.
+pub(crate) fn parse(
+    templates: &Templates,
+    text: &str,
+    values: Values,
+    visitor: &mut impl Visitor,
+) -> Diagnostics {
+    let (errors, blocks, path) = Default::default();
+    let mut parser =
+        Parser { templates, values, visitor, errors, blocks, path, last_statement: None };
+    if let Err(fatal) = parser.run(&mut Lexer::new(text, |_| false)) {
+        parser.errors.push(fatal);
+    }
+    parser.rise_to(0);
+    parser.errors
+}
+
+impl<V: Visitor> Parser<'_, V> {
+    fn run(&mut self, lexer: &mut Lexer<'_>) -> Result<(), Diagnostic> {
+        /// More than any path has.
+        const WORDS: usize = 1024;
+        let mut words = VecDeque::new();
+        while !self.errors.is_full() {
+            let token = match lexer.next()? {
+                Token::Word(word) if words.len() >= WORDS => {
+                    return Err(Diagnostic::new(word.place, "this line has too many words"));
+                }
+                Token::Word(word) => {
+                    words.push_back(word);
+                    continue;
+                }
+                token => token,
+            };
+            if !words.is_empty() {
+                self.statement(&mut words);
+                words.clear();
+            }
+            match token {
+                Token::Open(place) => self.open(place)?,
+                Token::Close(place) => {
+                    self.last_statement = None;
+                    self.blocks
+                        .pop()
+                        .ok_or_else(|| Diagnostic::new(place, "this \"}\" closes nothing"))?;
+                }
+                Token::End(_) => {
+                    let unclosed = |block: &Block| {
+                        Diagnostic::new(block.place, "this \"{\" is never closed")
+                            .help("is the file cut short?")
+                    };
+                    return self.blocks.last().map_or(Ok(()), |block| Err(unclosed(block)));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, place: Place) -> Result<(), Diagnostic> {
+        if self.blocks.len() >= NESTING {
+            return Err(Diagnostic::new(
+                place,
+                format_args!("blocks are nested more than {NESTING} deep"),
+            ));
+        }
+        if self.last_statement.is_none() {
+            self.errors.push(Diagnostic::new(place, "this block has no name"));
+        }
+        let depth = self.last_statement.take().filter(|&right| right).map(|_| self.path.len());
+        self.blocks.push(Block { place, depth });
+        Ok(())
+    }
+
+    fn rise_to(&mut self, depth: usize) {
+        while self.path.len() > depth {
+            self.visitor.leave(&self.path);
+            self.path.pop();
+        }
+    }
+
+    fn statement(&mut self, words: &mut VecDeque<Word<'_>>) {
+        self.last_statement = Some(false);
+        let Some(depth) = self.blocks.last().map_or(Some(0), |block| block.depth) else { return };
+        self.rise_to(depth);
+        while let Some(name) = words.pop_front() {
+            if self.path.len() > depth && self.is_next_leaf(&name) {
+                self.rise_to(self.path.len() - 1);
+            }
+            let reader =
+                Reader { templates: self.templates, above: &self.path, values: self.values };
+            match reader.segment(name, words) {
+                Ok(segment) => self.path.push(segment),
+                Err(error) => return self.errors.push(error),
+            }
+            self.visitor.enter(&self.path);
+        }
+        self.last_statement = Some(true);
+    }
+
+    /// Whether `word` starts a further statement on the line of a leaf.
+    fn is_next_leaf(&self, word: &Word<'_>) -> bool {
+        let [.., parent, leaf] = &self.path[..] else { return false };
+        let (name, rest) = word.text.split_at(name_length(word));
+        let is_child_of =
+            |segment: &Segment| self.templates.variants(segment.definition, name).next().is_some();
+        // After text, a word without a colon is more likely to be text that lacks its quotes.
+        let may_follow = matches!(self.templates[leaf.definition].shape, Shape::Leaf(kind) if kind != Type::Txt || !rest.is_empty());
+        may_follow && is_child_of(parent) && !is_child_of(leaf)
+    }
+}

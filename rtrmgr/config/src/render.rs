@@ -1,0 +1,189 @@
+//! Configurations and their differences as text that reads back as the same.
+
+use std::fmt::{self, Write};
+use std::sync::Arc;
+
+use crate::lexer::in_quotes;
+use crate::template::Shape;
+use crate::tree::Node;
+use crate::{Config, Diagnostics, Operator, Templates, Type, quote};
+
+const INDENT: usize = 4;
+
+/// Which nodes to write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    /// What users have set, except hidden nodes and toggles at their default.
+    Visible,
+    /// Also the defaults.
+    WithDefaults,
+    /// All that was set, so that nothing is lost.
+    Exact,
+}
+
+impl Detail {
+    pub fn shows(self, templates: &Templates, node: &Node) -> bool {
+        let definition = &templates[node.definition()];
+        let is_idle_toggle = definition.shape == Shape::Leaf(Type::Toggle)
+            && definition.default_value() == Some(node.value());
+        match self {
+            Self::Visible => !definition.hidden && !node.is_defaulted() && !is_idle_toggle,
+            Self::WithDefaults => !definition.hidden,
+            Self::Exact => !node.is_defaulted(),
+        }
+    }
+}
+
+impl Node {
+    /// The node's own statement: `name`, `name key` or `name: value`.
+    pub fn statement<'a>(&'a self, templates: &'a Templates) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
+            let definition = &templates[self.definition()];
+            f.write_str(&definition.name)?;
+            match (definition.shape, self.operator()) {
+                (Shape::Group, _) => return Ok(()),
+                (Shape::Instances(_), _) if Operator::named(self.value()).is_none() => {
+                    return write!(f, " {}", quote(self.value()));
+                }
+                (Shape::Instances(_), _) => return write!(f, " {}", in_quotes(self.value())),
+                (Shape::Leaf(_), Operator::ASSIGN) => f.write_str(": ")?,
+                (Shape::Leaf(_), operator) => write!(f, " {operator} ")?,
+            }
+            match definition.shape {
+                Shape::Leaf(
+                    Type::Txt | Type::UrlFile | Type::UrlFtp | Type::UrlHttp | Type::UrlTftp,
+                ) => {
+                    write!(f, "{}", in_quotes(self.value()))
+                }
+                _ => f.write_str(self.value()),
+            }
+        })
+    }
+
+    /// Whether it is written with braces.
+    pub fn is_block(&self, templates: &Templates) -> bool {
+        !templates[self.definition()].children.is_empty()
+    }
+}
+
+struct Writer<'a> {
+    templates: &'a Templates,
+    detail: Detail,
+    text: String,
+}
+
+impl Writer<'_> {
+    fn line(&mut self, depth: usize, content: impl fmt::Display) {
+        // Writing to a string cannot fail.
+        let _ = writeln!(self.text, "{:1$}{content}", "", depth * INDENT);
+    }
+
+    fn node(&mut self, node: &Node, depth: usize) {
+        let templates = self.templates;
+        if !node.is_block(templates) {
+            return self.line(depth, node.statement(templates));
+        }
+        self.line(depth, format_args!("{} {{", node.statement(templates)));
+        self.children(node, depth + 1);
+        self.line(depth, "}");
+    }
+
+    fn children(&mut self, node: &Node, depth: usize) {
+        for child in node.children() {
+            if self.detail.shows(self.templates, child) {
+                self.node(child, depth);
+            }
+        }
+    }
+
+    /// Writes a block around what `inner` writes, unless that is nothing and the block not `needed`.
+    fn around(&mut self, node: &Node, depth: usize, needed: bool, inner: impl FnOnce(&mut Self)) {
+        let start = self.text.len();
+        self.line(depth, format_args!("{} {{", node.statement(self.templates)));
+        let empty = self.text.len();
+        inner(self);
+        if self.text.len() > empty || needed {
+            self.line(depth, "}")
+        } else {
+            self.text.truncate(start)
+        }
+    }
+
+    fn is_hidden(&self, node: &Node) -> bool {
+        self.detail != Detail::Exact && self.templates[node.definition()].hidden
+    }
+
+    fn additions(&mut self, old: &Node, new: &Node, depth: usize) {
+        for pair in Node::changes(Some(old), Some(new)) {
+            match pair {
+                (_, Some(new)) if new.is_defaulted() || self.is_hidden(new) => {}
+                (Some(old), Some(new)) if new.is_block(self.templates) => {
+                    let differs = (old.value(), old.operator()) != (new.value(), new.operator());
+                    self.around(new, depth, differs, |writer| {
+                        writer.additions(old, new, depth + 1)
+                    });
+                }
+                (_, Some(new)) => self.node(new, depth),
+                (_, None) => {}
+            }
+        }
+    }
+
+    fn deletions(&mut self, old: &Node, new: &Node, depth: usize) {
+        for pair in Node::changes(Some(old), Some(new)) {
+            match pair {
+                (Some(old), _) if old.is_defaulted() || self.is_hidden(old) => {}
+                (Some(old), Some(new)) if !new.is_defaulted() => {
+                    self.around(old, depth, false, |writer| writer.deletions(old, new, depth + 1));
+                }
+                (Some(old), _) => self.line(depth, old.statement(self.templates)),
+                (None, _) => {}
+            }
+        }
+    }
+}
+
+/// A change to a configuration, as `rtrmgr/0.1` carries it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Delta {
+    /// Statements to merge in.
+    pub additions: String,
+    /// Statements whose innermost nodes are deleted first.
+    pub deletions: String,
+}
+
+impl Delta {
+    pub fn is_empty(&self) -> bool {
+        self.additions.is_empty() && self.deletions.is_empty()
+    }
+}
+
+impl Config {
+    pub fn render(&self, templates: &Templates, detail: Detail) -> String {
+        Self::render_children(self.root(), templates, detail)
+    }
+
+    /// What is below one node.
+    pub fn render_children(node: &Arc<Node>, templates: &Templates, detail: Detail) -> String {
+        let mut writer = Writer { templates, detail, text: String::new() };
+        writer.children(node, 0);
+        writer.text
+    }
+
+    /// The change that leads from this configuration to `new`.
+    pub fn delta_to(&self, new: &Self, templates: &Templates, detail: Detail) -> Delta {
+        let mut writer = Writer { templates, detail, text: String::new() };
+        writer.additions(self.root(), new.root(), 0);
+        let additions = std::mem::take(&mut writer.text);
+        writer.deletions(self.root(), new.root(), 0);
+        Delta { additions, deletions: writer.text }
+    }
+
+    /// This configuration with a change made, not yet checked.
+    pub fn with(&self, delta: &Delta, templates: &Templates) -> Result<Self, Diagnostics> {
+        let mut changed = self.clone();
+        changed.subtract(templates, &delta.deletions)?;
+        changed.merge(templates, &delta.additions)?;
+        Ok(changed)
+    }
+}

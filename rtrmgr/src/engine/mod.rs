@@ -1,0 +1,188 @@
+//! The one task that starts, configures, restarts and stops modules.
+
+mod commit;
+mod lifecycle;
+mod runner;
+mod supervisor;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::OptionFuture;
+use rtrmgr_config::path::Segment;
+use rtrmgr_config::scope::Scope;
+use rtrmgr_config::template::{ModuleId, Verb};
+use rtrmgr_config::{Config, Diagnostics, Templates};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use runner::Runner;
+pub(crate) use supervisor::Supervisor;
+
+/// A module that has run this long counts as healthy again.
+const STEADY: Duration = Duration::from_secs(10);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+pub(crate) enum Job {
+    Commit(Config, oneshot::Sender<Result<(), Diagnostics>>),
+    /// Run a node's `%get` or `%list`.
+    Query(Vec<Segment>, oneshot::Sender<anyhow::Result<Vec<String>>>),
+    /// The Finder has lost a target of this class. Its process may live on, hung.
+    Suspect(String),
+}
+
+/// How a module that the configuration needs is doing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Health {
+    /// Nothing while it waits to be started again.
+    pub since: Option<Instant>,
+    pub pid: Option<u32>,
+    pub deaths: u32,
+    /// Why it last stopped.
+    pub note: String,
+}
+
+pub(crate) type Healths = BTreeMap<ModuleId, Health>;
+
+pub(crate) struct Engine {
+    templates: Arc<Templates>,
+    runner: Runner,
+    /// Nothing in a dry run.
+    supervisor: Option<Supervisor>,
+    /// What the running modules have been given.
+    config: Config,
+    running: BTreeSet<ModuleId>,
+    healths: watch::Sender<Healths>,
+    /// When to try again to start what has died, and the pause before that.
+    recovery: Option<Instant>,
+    pause: Duration,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        templates: Arc<Templates>,
+        runner: Runner,
+        supervisor: Option<Supervisor>,
+    ) -> Self {
+        let (config, running, healths) = Default::default();
+        Self {
+            templates,
+            runner,
+            supervisor,
+            config,
+            running,
+            healths,
+            recovery: None,
+            pause: Duration::ZERO,
+        }
+    }
+
+    pub(crate) fn healths(&self) -> watch::Receiver<Healths> {
+        self.healths.subscribe()
+    }
+
+    /// Works until `stop`, and then stops every module.
+    pub(crate) async fn run(mut self, mut jobs: mpsc::Receiver<Job>, stop: CancellationToken) {
+        stop.run_until_cancelled(self.work(&mut jobs)).await;
+        drop(jobs);
+        self.stop_all().await;
+    }
+
+    async fn work(&mut self, jobs: &mut mpsc::Receiver<Job>) {
+        loop {
+            let (supervisor, recovery) = (self.supervisor.as_mut(), self.recovery);
+            tokio::select! {
+                biased;
+                Some((program, cause)) = async { Some(supervisor?.next_exit().await) } => self.died(&program, &cause).await,
+                Some(()) = OptionFuture::from(recovery.map(sleep_until)) => self.recover().await,
+                job = jobs.recv() => match job {
+                    Some(Job::Commit(config, answer)) => drop(answer.send(self.commit(&config).await)),
+                    Some(Job::Query(path, answer)) => drop(answer.send(self.query(&path).await)),
+                    Some(Job::Suspect(class)) => self.examine(&class).await,
+                    None => return,
+                },
+            }
+        }
+    }
+
+    /// Stops what depends on a dead program, and arranges for all to start again.
+    async fn died(&mut self, program: &str, cause: &str) {
+        let templates = Arc::clone(&self.templates);
+        let mut affected = BTreeSet::new();
+        for &module in &self.running {
+            let is_its = templates[module].path.as_deref() == Some(program);
+            if is_its || templates.dependencies(module).any(|needed| affected.contains(&needed)) {
+                affected.insert(module);
+            }
+        }
+        let Some(&first) = affected.first() else { return };
+        let since = self.healths.borrow().get(&first).and_then(|health| health.since);
+        if since.is_some_and(|since| since.elapsed() >= STEADY) {
+            self.pause = Duration::ZERO;
+        }
+        tracing::error!("{program} {cause}; restarting it and what depends on it");
+        self.runner.hint(&templates[first]);
+        for &module in affected.iter().rev() {
+            self.stop(module).await;
+            if templates[module].path.as_deref() == Some(program) {
+                self.note(module, |health| {
+                    (health.deaths, health.note) = (health.deaths + 1, cause.to_owned())
+                });
+            }
+        }
+        self.postpone_recovery();
+    }
+
+    fn postpone_recovery(&mut self) {
+        self.recovery = Some(Instant::now() + self.pause);
+        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+    }
+
+    /// A commit of the same configuration starts and configures whatever is not running.
+    async fn recover(&mut self) {
+        self.recovery = None;
+        if let Err(errors) = self.commit(&self.config.clone()).await {
+            tracing::error!("the restart failed, and is tried again in {:?}: {errors}", self.pause);
+            let waiting = self
+                .config
+                .modules(&self.templates)
+                .into_iter()
+                .find(|module| !self.running.contains(module));
+            if let Some(module) = waiting {
+                self.note(module, |health| health.note = format!("cannot be restarted: {errors}"));
+            }
+            self.postpone_recovery();
+        }
+    }
+
+    fn note(&self, module: ModuleId, change: impl FnOnce(&mut Health)) {
+        self.healths.send_modify(|healths| change(healths.entry(module).or_default()));
+    }
+
+    async fn query(&mut self, path: &[Segment]) -> anyhow::Result<Vec<String>> {
+        let templates = Arc::clone(&self.templates);
+        let (last, above) = path.split_last().ok_or_else(|| anyhow::anyhow!("name a node"))?;
+        // A leaf need not be configured to have a value, nor a node to have instances.
+        let scope = Scope::at(&self.config, &templates, path)
+            .or_else(|| Scope::at(&self.config, &templates, above));
+        let scope = scope.ok_or_else(|| anyhow::anyhow!("the node is not configured"))?;
+        let variants = templates.variants(
+            above.last().map_or(rtrmgr_config::template::DefinitionId::ROOT, |one| one.definition),
+            &templates[last.definition].name,
+        );
+        let actions: Vec<_> = variants
+            .flat_map(|one| {
+                templates[one].actions(Verb::Get).chain(templates[one].actions(Verb::List))
+            })
+            .collect();
+        anyhow::ensure!(!actions.is_empty(), "the node's template has neither %get nor %list");
+        let mut values = Vec::new();
+        for action in actions {
+            values.extend(self.runner.run(&templates, action, &scope).await?.into_texts());
+        }
+        Ok(values)
+    }
+}

@@ -1,0 +1,204 @@
+//! The router manager as an XRL target: it owns the running configuration and decides who may
+//! change it.
+
+mod classic;
+mod commits;
+mod extended;
+
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+
+use anyhow::Context;
+use futures_util::future::OptionFuture;
+use rtrmgr_config::{Config, Templates};
+use tokio::signal::unix::Signal;
+use tokio::sync::{mpsc, watch};
+use tokio::time::sleep_until;
+use tokio_util::sync::CancellationToken;
+use xrl::process::{FinderLost, Tasks};
+use xrl::{Event, Events, Instance, Router, Status};
+use xrl_interfaces::{rtrmgr_client_v0_2 as client, targets};
+
+use crate::engine::{Engine, Healths, Job};
+use crate::flags::Flags;
+use crate::history::{self, History};
+use crate::sessions::{Session, Sessions};
+use crate::sources::Sources;
+use commits::Probation;
+
+/// Jobs that wait for the engine. Commits come one at a time, so the rest are questions.
+const JOB_QUEUE: usize = 64;
+/// What `module_status` says of a module.
+const RUNNING: u32 = 2;
+const NOT_RUNNING: u32 = 7;
+
+type TokenFile = tempfile::TempPath;
+
+/// Tells one state of the configuration from all others, also from those of an earlier run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Revision(u64);
+
+/// Background work of which there is one at a time.
+#[derive(Default)]
+struct Busy {
+    committing: bool,
+    writing_history: bool,
+    /// A SIGHUP waits for the commit to end.
+    reload_wanted: bool,
+}
+
+pub(crate) struct Service {
+    router: Router,
+    templates: Arc<Templates>,
+    template_files: Vec<(String, String)>,
+    boot_file: PathBuf,
+    config_directory: PathBuf,
+    /// Nothing until the router has booted.
+    running: Option<Config>,
+    revision: Revision,
+    history: History,
+    probation: Option<Probation>,
+    sessions: Sessions<TokenFile>,
+    busy: Busy,
+    tasks: Tasks<Self>,
+    jobs: mpsc::Sender<Job>,
+    healths: watch::Receiver<Healths>,
+    /// As the clients know them.
+    announced: Healths,
+}
+
+/// Boots `config` and serves until `quit`. Then stops every module.
+pub(crate) async fn run(
+    (router, events): (Router, Events),
+    (flags, sources, config): (&Flags, Sources, Config),
+    engine: Engine,
+    (hangups, quit): (Signal, impl Future<Output = ()>),
+) -> anyhow::Result<()> {
+    // A dry run is no part of the real router's history.
+    let state_dir =
+        flags.state_dir.clone().or_else(|| history::default_dir().ok().filter(|_| !flags.dry_run));
+    let (jobs, queue) = mpsc::channel(JOB_QUEUE);
+    let mut service = Service {
+        router,
+        history: History::open(Arc::clone(&sources.templates), state_dir.as_deref()),
+        templates: sources.templates,
+        template_files: sources.files,
+        boot_file: flags.config_file(),
+        config_directory: PathBuf::new(),
+        running: None,
+        revision: Revision(jiff::Timestamp::now().as_microsecond().unsigned_abs()),
+        probation: None,
+        sessions: Sessions::default(),
+        busy: Busy::default(),
+        tasks: Tasks::default(),
+        jobs,
+        healths: engine.healths(),
+        announced: Healths::new(),
+    };
+    let stop = CancellationToken::new();
+    let engine = tokio::task::spawn_local(engine.run(queue, stop.clone()));
+    service.boot(config);
+    let outcome = service.serve(events, hangups, quit).await;
+    service.router.set_status(Status::Shutdown, "");
+    stop.cancel();
+    engine.await.context("the modules may not have stopped")?;
+    service.finish_history().await;
+    outcome
+}
+
+impl Service {
+    async fn serve(
+        &mut self,
+        mut events: Events,
+        mut hangups: Signal,
+        quit: impl Future<Output = ()>,
+    ) -> anyhow::Result<()> {
+        let mut quit = pin!(quit);
+        loop {
+            let deadline = self
+                .probation
+                .as_ref()
+                .filter(|_| !self.busy.committing)
+                .map(|probation| probation.deadline);
+            tokio::select! {
+                event = events.next() => match event {
+                    Event::Calls(calls) => targets::rtrmgr::dispatch(self, calls),
+                    Event::Birth(_) => {}
+                    Event::Death(instance) => self.target_died(instance),
+                    Event::Shutdown => return Ok(()),
+                    Event::FinderLost => return Err(FinderLost.into()),
+                },
+                work = self.tasks.next() => work(self)?,
+                Ok(()) = self.healths.changed() => self.announce_modules(),
+                Some(()) = hangups.recv() => self.busy.reload_wanted = true,
+                Some(()) = OptionFuture::from(deadline.map(sleep_until)) => self.end_probation(),
+                () = &mut quit => return Ok(()),
+            }
+            if !self.busy.committing && std::mem::take(&mut self.busy.reload_wanted) {
+                self.reload();
+            }
+            self.write_history();
+        }
+    }
+
+    fn target_died(&mut self, instance: Instance) {
+        self.sessions.end_where(|session| {
+            session.client == instance.name || session.client == instance.class
+        });
+        if self
+            .templates
+            .modules()
+            .any(|module| self.templates[module].target.as_ref() == Some(&instance.class))
+        {
+            // With the queue full, the engine is about to call the module anyway.
+            drop(self.jobs.try_send(Job::Suspect(instance.class)));
+        }
+    }
+
+    fn client(&self, session: &Session<TokenFile>) -> client::Client {
+        client::Client::new(&self.router, &session.client)
+    }
+
+    fn announce_modules(&mut self) {
+        let healths = self.healths.borrow_and_update().clone();
+        for module in self.templates.modules() {
+            let runs = |healths: &Healths| {
+                healths.get(&module).is_some_and(|health| health.since.is_some())
+            };
+            for session in
+                self.sessions.authenticated().filter(|_| runs(&healths) != runs(&self.announced))
+            {
+                let status = if runs(&healths) { RUNNING } else { NOT_RUNNING };
+                drop(self.client(session).module_status(&self.templates[module].name, status));
+            }
+        }
+        self.announced = healths;
+    }
+
+    /// Commits are written in the background, so that a large configuration does not slow them.
+    fn write_history(&mut self) {
+        if !self.busy.writing_history
+            && let Some(write) = self.history.writer()
+        {
+            self.busy.writing_history = true;
+            self.tasks.after(tokio::task::spawn_blocking(write), |service, written| {
+                service.busy.writing_history = false;
+                match written? {
+                    Ok(serial) => service.history.written(serial),
+                    Err(error) => tracing::warn!("{error:#}"),
+                }
+                Ok(())
+            });
+        }
+    }
+
+    async fn finish_history(&mut self) {
+        self.write_history();
+        while self.busy.writing_history {
+            // Whatever else ends now has only the shutdown to report.
+            drop(self.tasks.next().await(self));
+            self.write_history();
+        }
+    }
+}

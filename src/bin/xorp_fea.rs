@@ -1,0 +1,5 @@
+//! The forwarding engine abstraction.
+
+fn main() -> std::process::ExitCode {
+    fea_user::main()
+}

@@ -1,0 +1,5 @@
+//! The Finder without a router manager.
+
+fn main() -> std::process::ExitCode {
+    xrl::programs::finder::main()
+}

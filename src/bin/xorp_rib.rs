@@ -1,0 +1,5 @@
+//! The routing information base.
+
+fn main() -> std::process::ExitCode {
+    rib::main()
+}

@@ -1,0 +1,5 @@
+//! The router manager.
+
+fn main() -> std::process::ExitCode {
+    rtrmgr::main()
+}

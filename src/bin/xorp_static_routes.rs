@@ -1,0 +1,5 @@
+//! Static routes.
+
+fn main() -> std::process::ExitCode {
+    static_routes::main()
+}

@@ -1,0 +1,9 @@
+//! Whole routers: real processes, namespaces and XDP. These need root.
+
+#![cfg(test)]
+
+#[macro_use]
+mod support;
+
+mod boot;
+mod forwarding;

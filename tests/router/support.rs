@@ -1,0 +1,159 @@
+//! What the whole-router tests share.
+
+use std::path::{Path, PathBuf};
+use std::process::Output;
+
+pub use bench::lab::{CONFIG, Lab, Namespace, Process, Router};
+pub use nix::sys::signal::Signal;
+
+/// Skips the test without root, except under CI, where that is a failure.
+macro_rules! needs_root {
+    () => {
+        if !nix::unistd::geteuid().is_root() {
+            assert!(
+                std::env::var_os("CI").is_none(),
+                "under CI the whole-router tests must run as root"
+            );
+            eprintln!("skipped: it needs root");
+            return;
+        }
+    };
+}
+
+/// A new lab, if the test can run.
+macro_rules! lab {
+    () => {{
+        needs_root!();
+        $crate::support::Lab::new().unwrap()
+    }};
+}
+
+pub fn programs() -> PathBuf {
+    Path::new(env!("CARGO_BIN_EXE_xorp_rtrmgr")).with_file_name("")
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    bench::lab::wait_for(what, || Ok(condition().then_some(()))).unwrap();
+}
+
+/// Boots a router and waits until it has nothing left to do.
+#[track_caller]
+pub fn boot(namespace: &Namespace, config: &str) -> Router {
+    let router = Router::boot(namespace, &programs(), config).unwrap();
+    settle(&router);
+    router
+}
+
+/// Boots the lab's configuration with more statements, and waits until both families cross in XDP.
+#[track_caller]
+pub fn boot_lab(lab: &Lab, more: &str) -> Router {
+    let router = boot(&lab.router, &format!("{CONFIG}\n{more}"));
+    for address in bench::lab::FAR_ADDRESSES {
+        eventually(&format!("{address} to be reached in XDP"), || {
+            crosses(lab, &router, address) == Some(Carrier::Xdp)
+        });
+    }
+    router
+}
+
+#[track_caller]
+pub fn settle(router: &Router) {
+    eventually("the FEA to catch up", || {
+        let status = router.status().unwrap();
+        status.xdp_backlog == 0
+            && status.kernel_backlog == 0
+            && !status.standing_down.contains("filled")
+    });
+}
+
+/// Who forwarded a ping and its reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carrier {
+    Xdp,
+    Kernel,
+    Both,
+}
+
+pub fn pings(host: &Namespace, address: &str) -> bool {
+    host.run(&format!("ping -c 1 -W 0.5 {address}")).is_ok()
+}
+
+/// Pings from the left-hand host. Nothing means no reply.
+pub fn crosses(lab: &Lab, router: &Router, address: &str) -> Option<Carrier> {
+    let before = router.kernel_forwarded().unwrap();
+    pings(&lab.left, address).then(|| match router.kernel_forwarded().unwrap() - before {
+        0 => Carrier::Xdp,
+        1 => Carrier::Both,
+        _ => Carrier::Kernel,
+    })
+}
+
+/// The kernel's routes for exactly this prefix, on one line.
+pub fn route(namespace: &Namespace, prefix: &str) -> String {
+    let family = if prefix.contains(':') { "-6" } else { "-4" };
+    let routes =
+        namespace.run(&format!("ip -N {family} route show table all exact {prefix}")).unwrap();
+    routes.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// Waits until the kernel's route for a prefix holds `text`, or with an empty one until there is none.
+#[track_caller]
+pub fn expect_route(namespace: &Namespace, prefix: &str, text: &str) {
+    let is_right =
+        |found: &str| if text.is_empty() { found.is_empty() } else { found.contains(text) };
+    let waited =
+        bench::lab::wait_for("a route", || Ok(is_right(&route(namespace, prefix)).then_some(())));
+    assert!(waited.is_ok(), "{prefix}: expected {text:?}, found {:?}", route(namespace, prefix));
+}
+
+/// All that a router could change on its host.
+pub fn host_state(namespace: &Namespace) -> String {
+    let shown = [
+        "ip -details link",
+        "ip address",
+        "ip -4 route show table all",
+        "ip -6 route show table all",
+    ]
+    .map(|line| namespace.run(line).unwrap());
+    let forwarding = ["ipv4", "ipv6"].map(|family| {
+        namespace.read(&format!("/proc/sys/net/{family}/conf/all/forwarding")).unwrap()
+    });
+    // A link that has been up keeps the queueing discipline that it got then.
+    [shown.concat(), forwarding.concat()].concat().replace("qdisc noqueue", "qdisc noop")
+}
+
+/// Runs `xorp_rtrmgr` on a configuration that should stop it, behind `wrapper` if there is one.
+pub fn failed_boot(
+    namespace: &Namespace,
+    config: &str,
+    wrapper: &[&str],
+    flags: &[&str],
+) -> String {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(dir.path().join("config.boot"), config).unwrap();
+    let mut command = namespace.command("env");
+    command.current_dir(&dir).args(wrapper).arg(programs().join("xorp_rtrmgr"));
+    let Output { status, stderr, .. } = command
+        .args(["-b", "config.boot", "-q", "20", "--state-dir", "state"])
+        .args(flags)
+        .output()
+        .unwrap();
+    let stderr = String::from_utf8(stderr).unwrap();
+    assert_eq!(status.code(), Some(1), "{stderr}");
+    stderr
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, wanted: &str) {
+    assert!(text.contains(wanted), "expected {wanted:?} in:\n{text}");
+}
+
+pub fn is_running(pid: u32) -> bool {
+    // An orphan stays a zombie where nothing reaps it.
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}
+
+pub fn kill(pid: u32, signal: Signal) {
+    nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid.cast_signed()), signal).unwrap();
+}

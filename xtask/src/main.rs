@@ -1,0 +1,96 @@
+//! The project's chores. It has no dependencies from outside, so that it builds anywhere at once.
+
+mod setup;
+mod shell;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use shell::{Result, as_root, cargo, exec, is_root, run, target_dir};
+
+const USAGE: &str = "\
+Usage: cargo xtask COMMAND
+
+  demo [--table FILE]...  Boot a router between two test hosts, with a full table
+  test                    Check formatting and lints, and run all tests
+  bench [FILTER]          Run the benchmarks
+  setup                   Install what the other commands need
+  build                   Build the programs into target/release
+  build-ebpf              Build only the XDP program
+  load IFACE...           Load the XDP program and attach it until Ctrl-C
+  run -- ARGS             Run xorp_rtrmgr on this host
+
+Each installs what it lacks, says so, and uses sudo only where it must.";
+
+fn main() -> ExitCode {
+    let args: Vec<OsString> = std::env::args_os().skip(1).collect();
+    let (command, rest) =
+        args.split_first().map_or((None, &[][..]), |(first, rest)| (first.to_str(), rest));
+    let outcome = match (command, rest) {
+        (Some(command @ ("demo" | "load")), _) => lab(command, rest),
+        (Some("test"), []) => test(),
+        (Some("bench"), _) => bench(rest),
+        (Some("setup"), []) => setup::everything(),
+        (Some("build"), []) => build(),
+        (Some("build-ebpf"), []) => build_ebpf(),
+        (Some("run"), _) => run_router(rest.strip_prefix(&["--".into()]).unwrap_or(rest)),
+        (Some("help" | "--help" | "-h"), _) => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => Err(USAGE.into()),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn build() -> Result {
+    setup::toolchain()?;
+    // Both packages at once, so that they share one build of their dependencies.
+    run(&mut cargo("build --release --locked --package xorpedo --package xorpedo-bench"))
+}
+
+fn build_ebpf() -> Result {
+    setup::toolchain()?;
+    println!("{}", ebpf_toolchain::build("xorpedo", &target_dir())?.display());
+    Ok(())
+}
+
+fn lab(command: &str, args: &[OsString]) -> Result {
+    setup::packages(setup::LAB)?;
+    build()?;
+    exec(as_root(target_dir().join("release/xorpedo-lab")).arg(command).args(args))
+}
+
+fn run_router(args: &[OsString]) -> Result {
+    build()?;
+    exec(as_root(target_dir().join("release/xorp_rtrmgr")).args(args))
+}
+
+/// Has cargo run test and benchmark programs as root.
+const SUDO_RUNNER: [&str; 2] =
+    ["--config", "target.'cfg(unix)'.runner = ['sudo', '--preserve-env']"];
+
+fn test() -> Result {
+    setup::everything()?;
+    run(&mut cargo("fmt --all --check"))?;
+    run(&mut cargo("clippy --workspace --all-targets --all-features --locked -- --deny warnings"))?;
+    if is_root() {
+        return run(&mut cargo("test --workspace --locked"));
+    }
+    // Outside CI the whole-router tests skip themselves here; they then get a run of their own.
+    run(cargo("test --workspace --locked").env_remove("CI"))?;
+    run(cargo("test --workspace --locked --test router").args(SUDO_RUNNER))
+}
+
+fn bench(args: &[OsString]) -> Result {
+    setup::packages(setup::LAB)?;
+    build()?;
+    let mut command = cargo("bench --locked --package xorpedo-bench --bench *");
+    run(command.args(SUDO_RUNNER.iter().filter(|_| !is_root())).arg("--").args(args))
+}

@@ -1,0 +1,85 @@
+//! Installing what is missing.
+
+use std::path::Path;
+use std::process::Command;
+
+use ebpf_toolchain::{Compiler, DEBIAN_COMPILER_PACKAGES, INSTALL_LINKER, LLVM_BIN, LLVM_PACKAGE};
+
+use crate::shell::{Result, as_root, cargo, run, succeeds};
+
+/// Programs, each with the Debian package that has it.
+type Tools = &'static [(&'static str, &'static str)];
+
+pub(crate) const LAB: Tools =
+    &[("ip", "iproute2"), ("ethtool", "ethtool"), ("ping", "iputils-ping")];
+const TESTS: Tools = &[
+    ("nft", "nftables"),
+    ("iptables-legacy", "iptables"),
+    ("setpriv", "util-linux"),
+    ("mount", "mount"),
+];
+
+pub(crate) fn everything() -> Result {
+    packages(&[LAB, TESTS].concat())?;
+    toolchain()?;
+    for (command, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if !succeeds(cargo(command).arg("--version")) {
+            eprintln!("Installing the rustup component {component}");
+            run(Command::new("rustup").args(["component", "add", component]))?;
+        }
+    }
+    Ok(())
+}
+
+/// Installs the packages of those `tools` that are missing.
+pub(crate) fn packages(tools: &[(&str, &str)]) -> Result {
+    let is_there = |program: &str| {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let mut dirs = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+        dirs.any(|dir| dir.join(program).exists())
+    };
+    let missing: Vec<&str> =
+        tools.iter().filter(|tool| !is_there(tool.0)).map(|tool| tool.1).collect();
+    if missing.is_empty() { Ok(()) } else { apt(&missing) }
+}
+
+fn apt(packages: &[&str]) -> Result {
+    if !Path::new("/usr/bin/apt-get").exists() {
+        return Err(format!(
+            "install your system's counterparts of these Debian packages: {}",
+            packages.join(" ")
+        )
+        .into());
+    }
+    eprintln!("Installing Debian packages: {}", packages.join(" "));
+    run(as_root("apt-get").args(["update", "--quiet"]))?;
+    let install = [
+        "DEBIAN_FRONTEND=noninteractive",
+        "apt-get",
+        "install",
+        "--quiet",
+        "--yes",
+        "--no-install-recommends",
+    ];
+    run(as_root("env").args(install).args(packages))
+}
+
+/// Installs a compiler and a linker for the BPF target.
+pub(crate) fn toolchain() -> Result {
+    if Compiler::find().is_none() {
+        eprintln!("Installing the rustup component rust-src");
+        if !succeeds(Command::new("rustup").args(["component", "add", "rust-src"])) {
+            eprintln!("rustup cannot provide it, so Debian's compiler will build the XDP program");
+            apt(&DEBIAN_COMPILER_PACKAGES)?;
+        }
+    }
+    if !ebpf_toolchain::has_linker() {
+        if !Path::new(LLVM_BIN).with_file_name("include").exists() {
+            apt(&[LLVM_PACKAGE])?;
+        }
+        eprintln!("Installing bpf-linker with cargo");
+        let path = format!("{LLVM_BIN}:{}", std::env::var("PATH")?);
+        run(cargo(INSTALL_LINKER).env("PATH", path))?;
+    }
+    Ok(())
+}
