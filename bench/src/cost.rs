@@ -51,7 +51,7 @@ pub fn measure(router: &Router, prefixes: &[IpNet]) -> anyhow::Result<Costs> {
         prefixes.iter().map(|&prefix| address_in(prefix, &mut random)).collect();
     addresses.retain(|&address| is_ordinary(address) && !crate::lab::overlaps(address.into()));
     addresses.shuffle(&mut random);
-    addresses.truncate(DESTINATIONS as usize);
+    addresses.truncate(DESTINATIONS as usize / 2);
     let ours = crate::witness::program(router.status()?.program_id)?.fd()?;
 
     let mut harness = Harness::load(&addresses)?;
@@ -65,13 +65,15 @@ pub fn measure(router: &Router, prefixes: &[IpNet]) -> anyhow::Result<Costs> {
     router.namespace.enter(|| {
         for _ in 0..TURNS {
             for ((program, action), costs) in contenders.iter().zip(&mut turns) {
+                // Each is timed with its own tables in the caches, not its rival's.
+                harness.run(program, *action)?;
                 costs.push(harness.run(program, *action)?);
             }
         }
         Ok(())
     })?;
 
-    let expected = u64::from(harness.rounds) * TURNS as u64;
+    let expected = u64::from(harness.rounds) * 2 * TURNS as u64;
     let counter =
         PerCpuArray::<_, u64>::try_from(harness.ebpf.map("FORWARDED").context("no counter")?)?;
     let (by_us, by_helper) =
@@ -91,23 +93,14 @@ impl Harness {
         let Some(Map::Array(map)) = ebpf.map("DESTINATIONS") else {
             anyhow::bail!("no destinations")
         };
+        let destinations: Vec<u8> = addresses.iter().copied().flat_map(destination).collect();
         let mut options = memmap2::MmapOptions::new();
         // SAFETY: no program runs yet, so nothing else touches the map.
-        let mut memory = unsafe {
-            options.len(addresses.len() * size_of::<Destination>()).map_mut(&map.fd().as_fd())
-        }?;
-        for (slot, &address) in memory.chunks_mut(size_of::<Destination>()).zip(addresses) {
-            match address {
-                IpAddr::V4(_) => {
-                    let frame = self::frame(address);
-                    slot[..6].copy_from_slice(&[&frame[30..34], &frame[24..26]].concat());
-                }
-                IpAddr::V6(address) => slot.copy_from_slice(&address.octets()),
-            }
-        }
+        unsafe { options.len(destinations.len()).map_mut(&map.fd().as_fd()) }?
+            .copy_from_slice(&destinations);
 
         let mut words = [0; control::WORDS];
-        words[control::COUNT] = addresses.len() as u64;
+        words[control::COUNT] = (destinations.len() / size_of::<Destination>()) as u64;
         words[control::MAC..]
             .copy_from_slice(&MacBits::from_octets(INGRESS_MAC).words().map(u64::from));
         let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
@@ -153,6 +146,14 @@ impl Harness {
             result.return_value
         );
         Ok(result.duration.as_secs_f64() * 1e9)
+    }
+}
+
+/// An address as the wrapper reads it.
+fn destination(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(v4) => [&v4.octets(), &frame(address)[24..26], &[0; 2]].concat(),
+        IpAddr::V6(v6) => v6.octets().into(),
     }
 }
 

@@ -1,4 +1,7 @@
 //! The IPv4 direct table: one entry for each /24, and a block of 256 for a /24 that is divided.
+//!
+//! A lookup costs what its cache miss costs, so the entries that fit in a byte are also kept in a
+//! table of half the size, which is read first.
 
 use crate::group::GroupId;
 
@@ -6,6 +9,9 @@ use crate::group::GroupId;
 pub const ENTRIES: u32 = 1 << 24;
 /// An array map rounds its values up to 8 bytes, so each value holds this many entries.
 pub const ENTRIES_PER_VALUE: u32 = 4;
+pub const SHORT_ENTRIES_PER_VALUE: u32 = 8;
+/// The short entry that says to read the whole one. Each lower value is a group.
+pub const NOT_SHORT: u8 = u8::MAX;
 pub const BLOCKS: u16 = 8192;
 pub const BLOCK_ENTRIES: usize = 256;
 
@@ -28,6 +34,10 @@ impl Entry {
             ASK_TRIE => Self::AskTrie,
             _ => Self::Block(bits & !BLOCK_BIT),
         }
+    }
+
+    pub fn short(self) -> u8 {
+        self.bits().try_into().unwrap_or(NOT_SHORT)
     }
 
     pub const fn bits(self) -> u16 {

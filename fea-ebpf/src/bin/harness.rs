@@ -57,11 +57,7 @@ pub fn rounds(ctx: XdpContext) -> u32 {
 fn readdress(frame: Frame<'_>) -> Option<()> {
     // SAFETY: the value belongs to this CPU, where nothing else runs meanwhile.
     let control = unsafe { &mut *CONTROL.get_ptr_mut(0)? };
-    let next = DESTINATIONS.get(control[control::CURSOR] as u32)?;
-    control[control::CURSOR] += 1;
-    if control[control::CURSOR] >= control[control::COUNT] {
-        control[control::CURSOR] = 0;
-    }
+    let next = take_destination(control)?;
     let ethernet: &mut Ethernet = frame.at(0)?;
     ethernet.destination = [0, 1, 2].map(|word| control[control::MAC + word] as u16);
     if ethernet.kind == IPV4 {
@@ -71,11 +67,24 @@ fn readdress(frame: Frame<'_>) -> Option<()> {
     } else {
         let header: &mut Ipv6Header = frame.at(IP)?;
         header.next_header_and_hop_limit = u16::from_ne_bytes([UDP, TTL]);
-        for (word, value) in header.destination.iter_mut().zip(next) {
-            store(word, *value);
+        let rest = take_destination(control)?;
+        for word in 0..next.len() {
+            store(&mut header.destination[word], next[word]);
+            store(&mut header.destination[next.len() + word], rest[word]);
         }
     }
     Some(())
+}
+
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "the cursor is an index into a map")]
+fn take_destination(control: &mut [u64; control::WORDS]) -> Option<&'static Destination> {
+    let next = DESTINATIONS.get(control[control::CURSOR] as u32)?;
+    control[control::CURSOR] += 1;
+    if control[control::CURSOR] >= control[control::COUNT] {
+        control[control::CURSOR] = 0;
+    }
+    Some(next)
 }
 
 /// A store that the compiler cannot turn into a call to `memmove`, which goes byte by byte.

@@ -1,7 +1,7 @@
 //! Keeps the IPv4 direct table equal to a set of prefixes, with single stores.
 
 use std::ops::Range;
-use std::sync::atomic::AtomicU16;
+use std::sync::atomic::{AtomicU8, AtomicU16};
 
 use fea_ebpf::direct::{BLOCK_ENTRIES, BLOCKS, Entry};
 use fea_ebpf::group::GroupId;
@@ -17,6 +17,7 @@ pub(crate) type Prefixes = PrefixMap<Ipv4Net, GroupId>;
 const STRIDE: u8 = 24;
 
 pub(crate) struct Direct {
+    short: Words<AtomicU8>,
     entries: Words<AtomicU16>,
     blocks: Words<AtomicU16>,
     pool: Pool,
@@ -47,18 +48,32 @@ fn longest_match(prefixes: &Prefixes, net: Ipv4Net) -> GroupId {
 }
 
 impl Direct {
-    pub(crate) fn new(entries: Words<AtomicU16>, blocks: Words<AtomicU16>) -> Self {
-        Self { entries, blocks, pool: Pool::new(0..BLOCKS) }
+    pub(crate) fn new(
+        short: Words<AtomicU8>,
+        entries: Words<AtomicU16>,
+        blocks: Words<AtomicU16>,
+    ) -> Self {
+        Self { short, entries, blocks, pool: Pool::new(0..BLOCKS) }
     }
 
     fn entry(&self, index: usize) -> Entry {
         Entry::from_bits(self.entries.get(index))
     }
 
+    /// The whole entries change first, since a short one may send the program to them.
+    fn set_entries(&self, indexes: Range<usize>, entry: Entry) {
+        self.entries.fill(indexes.clone(), entry.bits());
+        self.short.fill(indexes, entry.short());
+    }
+
     /// What the program finds for an address. Nothing means that it asks the trie.
     #[cfg(test)]
     pub(crate) fn look_up(&self, address: u32) -> Option<GroupId> {
         let address = address as usize;
+        let short = self.short.get(address / BLOCK_ENTRIES);
+        if short != fea_ebpf::direct::NOT_SHORT {
+            return Some(GroupId(short.into()));
+        }
         match self.entry(address / BLOCK_ENTRIES) {
             Entry::Group(group) => Some(group),
             Entry::Block(block) => Some(GroupId(
@@ -92,7 +107,7 @@ impl Direct {
             }),
             _ => old,
         };
-        self.entries.set(index, new.bits());
+        self.set_entries(index..index + 1, new);
         if let (Entry::Block(block), false) = (old, divided) {
             self.pool.retire(block);
         }
@@ -107,7 +122,7 @@ impl Direct {
         }
         self.paint_block(gap.start..whole.start * BLOCK_ENTRIES, group);
         self.paint_block(whole.end * BLOCK_ENTRIES..gap.end, group);
-        self.entries.fill(whole, Entry::Group(group).bits());
+        self.set_entries(whole, Entry::Group(group));
     }
 
     fn paint_block(&self, part: Range<usize>, group: GroupId) {
@@ -130,10 +145,14 @@ mod tests {
     use super::*;
 
     fn direct(blocks: u16) -> Direct {
-        let entries = Words::private(fea_ebpf::direct::ENTRIES as usize);
+        let entries = fea_ebpf::direct::ENTRIES as usize;
         Direct {
             pool: Pool::new(0..blocks),
-            ..Direct::new(entries, Words::private(usize::from(BLOCKS) * BLOCK_ENTRIES))
+            ..Direct::new(
+                Words::private(entries),
+                Words::private(entries),
+                Words::private(usize::from(BLOCKS) * BLOCK_ENTRIES),
+            )
         }
     }
 
@@ -151,7 +170,7 @@ mod tests {
 
         #[test]
         fn the_table_agrees_with_a_naive_longest_match_at_every_edge(
-            changes in prop::collection::vec((prefix(), prop::option::weighted(0.6, 1..100_u16)), 1..120),
+            changes in prop::collection::vec((prefix(), prop::option::weighted(0.6, 200..300_u16)), 1..120),
             blocks in prop::sample::select(vec![2, BLOCKS]),
         ) {
             let (mut table, mut prefixes, mut model) = (direct(blocks), Prefixes::new(), BTreeMap::new());

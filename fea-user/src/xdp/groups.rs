@@ -10,6 +10,8 @@ use super::pool::Pool;
 use super::shared::Words;
 use crate::fib::{Hop, Hops, Verdict};
 
+const FIRST_LONG: u16 = fea_ebpf::direct::NOT_SHORT as u16;
+
 /// An index, and how many use it.
 struct Shared {
     index: u16,
@@ -19,7 +21,8 @@ struct Shared {
 pub(crate) struct Groups {
     group_words: Words<AtomicU16>,
     adjacency_words: Words<AtomicU64>,
-    group_pool: Pool,
+    /// Groups that fit in the direct table's short entries, and the others.
+    group_pools: [Pool; 2],
     adjacency_pool: Pool,
     ids: HashMap<Hops, GroupId>,
     members: HashMap<GroupId, (Hops, usize)>,
@@ -33,7 +36,8 @@ impl Groups {
         Self {
             group_words,
             adjacency_words,
-            group_pool: Pool::new(GroupId::FIRST_GROUP.0..group::GROUPS),
+            group_pools: [GroupId::FIRST_GROUP.0..FIRST_LONG, FIRST_LONG..group::GROUPS]
+                .map(Pool::new),
             adjacency_pool: Pool::new(0..group::ADJACENCIES),
             ids: HashMap::default(),
             members: HashMap::default(),
@@ -59,12 +63,12 @@ impl Groups {
 
     fn create(&mut self, hops: &Hops) -> Option<GroupId> {
         let count = u16::try_from(hops.len()).ok().filter(|_| hops.len() <= MAX_PATHS)?;
-        let id = GroupId(self.group_pool.take()?);
+        let id = GroupId(self.group_pools.iter_mut().find_map(Pool::take)?);
         let start = usize::from(id.0) * (1 + MAX_PATHS);
         for (path, hop) in hops.iter().enumerate() {
             let Some(index) = self.acquire_adjacency(hop) else {
                 self.release_adjacencies(&hops[..path]);
-                self.group_pool.retire(id.0);
+                self.retire(id);
                 return None;
             };
             self.group_words.set(start + 1 + path, index);
@@ -73,6 +77,10 @@ impl Groups {
         self.ids.insert(hops.clone(), id);
         self.members.insert(id, (hops.clone(), 0));
         Some(id)
+    }
+
+    fn retire(&mut self, id: GroupId) {
+        self.group_pools[usize::from(id.0 >= FIRST_LONG)].retire(id.0);
     }
 
     fn acquire_adjacency(&mut self, hop: &Hop) -> Option<u16> {
@@ -95,7 +103,7 @@ impl Groups {
         if group.get().1 == 0 {
             let (hops, _) = group.remove();
             self.ids.remove(&hops);
-            self.group_pool.retire(id.0);
+            self.retire(id);
             self.release_adjacencies(&hops);
         }
     }

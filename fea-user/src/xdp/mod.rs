@@ -69,7 +69,11 @@ pub(crate) struct FastPath {
 impl FastPath {
     pub(crate) fn load() -> anyhow::Result<Self> {
         let mut program = Program::load()?;
-        let direct = direct::Direct::new(program.words("DIRECT4")?, program.words("BLOCKS4")?);
+        let direct = direct::Direct::new(
+            program.words("SHORT4")?,
+            program.words("DIRECT4")?,
+            program.words("BLOCKS4")?,
+        );
         Ok(Self {
             ports: Ports::new(program.words("PORTS")?, program.take_map("COUNTERS")?.try_into()?),
             groups: Groups::new(program.words("GROUPS")?, program.words("ADJACENCIES")?),

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64, Ordering};
 
 use memmap2::MmapRaw;
 
@@ -30,7 +30,7 @@ macro_rules! word {
     )*};
 }
 
-word!(AtomicU16: u16, AtomicU64: u64);
+word!(AtomicU8: u8, AtomicU16: u16, AtomicU64: u64);
 
 /// A mapped array, seen as words.
 pub(crate) struct Words<W>(MmapRaw, PhantomData<W>);

@@ -7,7 +7,9 @@ use fea_ebpf::port::{Flags, Port};
 use fea_ebpf::{MacBits, direct, source_filter};
 
 use crate::family::Family;
-use crate::maps::{self, BLOCKS4, DIRECT4, GROUPS, Ingress, Row, SOURCE_FILTER, TRIE4, TRIE6};
+use crate::maps::{
+    self, BLOCKS4, DIRECT4, GROUPS, Ingress, Row, SHORT4, SOURCE_FILTER, TRIE4, TRIE6,
+};
 use crate::packet::{Packet, require};
 
 #[inline(always)]
@@ -24,6 +26,10 @@ pub fn look_up4(address: [u16; 2], ingress: &Ingress) -> GroupId {
 #[inline(always)]
 fn look_up_direct(address: u32) -> Option<GroupId> {
     let index = address >> 8;
+    let short = Row::of(&SHORT4, index / direct::SHORT_ENTRIES_PER_VALUE)?.word(index as usize);
+    if short != direct::NOT_SHORT {
+        return Some(GroupId(short.into()));
+    }
     let bits = Row::of(&DIRECT4, index / direct::ENTRIES_PER_VALUE)?.word(index as usize);
     match direct::Entry::from_bits(bits) {
         direct::Entry::Group(group) => Some(group),

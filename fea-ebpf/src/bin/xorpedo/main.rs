@@ -48,9 +48,11 @@ pub fn xorpedo(ctx: XdpContext) -> u32 {
 #[inline(always)]
 fn forward<F: Family>(frame: Frame<'_>, ingress: &Ingress) -> Result<u32, Outcome> {
     let packet = Packet::<F>::parse(frame, ingress)?;
-    let group = fib::group(packet.header.look_up_destination(ingress))?;
-    packet.header.check_source(ingress)?;
-    packet.check_alive()?;
+    // The lookup comes as late as it can, so that the driver's work overlaps its cache miss. What
+    // it finds still outranks these two checks: an expiring packet for the router is local.
+    let checked = packet.header.check_source(ingress).and_then(|()| packet.check_alive());
+    checked.map_err(|reason| packet.route(ingress).err().unwrap_or(reason))?;
+    let group = packet.route(ingress)?;
     let hop = group.choose(&packet, ingress)?;
     packet.check_fits(&hop.port)?;
     packet.check_finished(ingress)?;

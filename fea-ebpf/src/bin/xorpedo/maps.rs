@@ -16,6 +16,9 @@ pub static TRIE4: LpmTrie<[u16; 2], GroupId> =
 pub static TRIE6: LpmTrie<[u16; 8], GroupId> =
     LpmTrie::with_max_entries(TRIE_ENTRIES, BPF_F_NO_PREALLOC);
 #[map]
+pub static SHORT4: Array<[u8; direct::SHORT_ENTRIES_PER_VALUE as usize]> =
+    Array::with_max_entries(direct::ENTRIES / direct::SHORT_ENTRIES_PER_VALUE, BPF_F_MMAPABLE);
+#[map]
 pub static DIRECT4: Array<[u16; direct::ENTRIES_PER_VALUE as usize]> =
     Array::with_max_entries(direct::ENTRIES / direct::ENTRIES_PER_VALUE, BPF_F_MMAPABLE);
 #[map]

@@ -6,7 +6,7 @@ use fea_ebpf::outcome::Outcome;
 use fea_ebpf::port::{Flags, Port};
 
 use crate::family::{Family, mix};
-use crate::fib::Hop;
+use crate::fib::{self, Group, Hop};
 use crate::frame::{Ethernet, Frame, fold};
 use crate::maps::Ingress;
 
@@ -48,6 +48,11 @@ impl<'a, F: Family> Packet<'a, F> {
     #[inline(always)]
     fn transport<const N: usize>(&self) -> Option<&[u16; N]> {
         self.frame.at(size_of::<Ethernet>() + size_of::<F>()).map(|words| &*words)
+    }
+
+    #[inline(always)]
+    pub fn route(&self, ingress: &Ingress) -> Result<Group, Outcome> {
+        fib::group(self.header.look_up_destination(ingress))
     }
 
     #[inline(always)]
