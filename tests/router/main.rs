@@ -6,4 +6,9 @@
 mod support;
 
 mod boot;
+mod commits;
 mod forwarding;
+mod nodes;
+mod programs;
+mod sessions;
+mod templates;

@@ -157,3 +157,26 @@ pub fn is_running(pid: u32) -> bool {
 pub fn kill(pid: u32, signal: Signal) {
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid.cast_signed()), signal).unwrap();
 }
+
+/// Starts one of our programs.
+pub fn start(namespace: &Namespace, program: &str, args: &[&str]) -> Process {
+    Process::spawn(namespace.command(programs().join(program)).args(args)).unwrap()
+}
+
+/// Runs one of our programs to its end. Returns its exit code, stdout and stderr.
+pub fn run(namespace: &Namespace, program: &str, args: &[&str]) -> (i32, String, String) {
+    let Output { status, stdout, stderr } =
+        namespace.command(programs().join(program)).args(args).output().unwrap();
+    (status.code().unwrap(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+/// A new directory that every user may enter, with these files in it.
+pub fn files(contents: &[(&str, &str)]) -> tempfile::TempDir {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::set_permissions(&dir, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
+    for (name, text) in contents {
+        std::fs::write(dir.path().join(name), text.replace("DIR", dir.path().to_str().unwrap()))
+            .unwrap();
+    }
+    dir
+}

@@ -44,11 +44,11 @@ impl Scope {
         Self(Rc::new(Link { node: Arc::clone(node), parent: Some(self.clone()) }))
     }
 
-    /// As far down towards a node without instances above it as `config` goes.
+    /// As far down towards a node as `config` goes. Of instances it takes the first.
     pub fn towards(config: &Config, templates: &Templates, definition: DefinitionId) -> Self {
         let mut scope = Self::root(config);
         for &step in &templates[definition].path {
-            let Some(child) = scope.node().child(step, "") else { break };
+            let Some(child) = scope.node().instances(step).next() else { break };
             scope = scope.child(child);
         }
         scope

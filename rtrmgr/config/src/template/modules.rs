@@ -128,10 +128,10 @@ fn check(templates: &Templates, modules: &[Module]) -> Result<(), Diagnostics> {
         } else if modules[..index].iter().any(|other| other.name == *name) {
             error(format!("two nodes provide the module {name}"));
         }
-        if path.is_empty()
-            || path.iter().any(|&step| matches!(templates[step].shape, Shape::Instances(_)))
-        {
-            error(format!("the module {name} must be on a node of which there is only one"));
+        let has_instances =
+            |&step: &DefinitionId| matches!(templates[step].shape, Shape::Instances(_));
+        if path.split_last().is_none_or(|(_, above)| above.iter().any(has_instances)) {
+            error(format!("the module {name} must be below a node of which there is only one"));
         }
         for missing in module
             .depends

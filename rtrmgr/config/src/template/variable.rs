@@ -54,9 +54,7 @@ impl Templates {
             Some(found) if !self.is_reachable(node, found) => {
                 Err(format!("{text} names a node that may have many instances"))
             }
-            Some(found) if aspect == Aspect::Default && self[found].default.is_none() => {
-                Err(format!("{text} names a node without a default"))
-            }
+            // `DEFAULT` of a node that has none fails only when used: XORP's templates have such.
             Some(definition) => Ok(Variable { definition, aspect }),
         }
     }

@@ -96,7 +96,7 @@ impl Config {
         for id in templates.modules().rev() {
             let mut path = templates[templates[id].root].path.iter();
             if needed.contains(&id)
-                || path.try_fold(&self.root, |node, &step| node.child(step, "")).is_some()
+                || path.try_fold(&self.root, |node, &step| node.instances(step).next()).is_some()
             {
                 needed.extend(templates.dependencies(id).chain([id]));
             }

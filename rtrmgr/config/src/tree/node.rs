@@ -128,6 +128,11 @@ impl Node {
         self.branches.iter().flat_map(|(_, branch)| branch.nodes())
     }
 
+    /// The children that have this definition.
+    pub fn instances(&self, definition: DefinitionId) -> impl Iterator<Item = &Arc<Node>> {
+        self.branch(definition).into_iter().flat_map(Branch::nodes)
+    }
+
     pub(super) fn branch(&self, definition: DefinitionId) -> Option<&Branch> {
         self.branches.iter().find(|branch| branch.0 == definition).map(|branch| &branch.1)
     }

@@ -131,10 +131,6 @@ fn mistakes_in_templates_are_located() {
             "test.tp:2:2: $(a.b) names no node of the templates",
         ),
         (
-            "a { b: u32 { %set: program \"echo $(DEFAULT)\"; } }".into(),
-            "$(DEFAULT) names a node without a default",
-        ),
-        (
             "a { b @: u32 { c: u32; } %mandatory: $(@.b.@.c); }".into(),
             "names a node that may have many instances",
         ),
