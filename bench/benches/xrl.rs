@@ -150,7 +150,7 @@ fn main() -> anyhow::Result<()> {
         let sample =
             |_| *samples.borrow_mut().entry(name).or_default().push_mut(bench::or_exit(run()));
         group.bench_function(name, |bencher| {
-            bencher.iter_custom(|rounds| (0..rounds).map(sample).sum())
+            bencher.iter_custom(|rounds| (0..rounds).map(sample).sum());
         });
     };
     for (name, family) in [("xrl over unix", Family::Unix), ("xrl over tcp", Family::Stcp)] {

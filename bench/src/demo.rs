@@ -2,24 +2,40 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use tokio::signal::unix::{SignalKind, signal};
 use xrl::TargetSpec;
 use xrl_interfaces::xdp_v0_1;
 
 use crate::feed::Feed;
-use crate::lab::{self, FAR_ADDRESSES, Lab, Router, wait_for};
+use crate::lab::{self, FAR_ADDRESSES, Lab, Process, Router, wait_for};
 use crate::table::Table;
 use crate::{cost, witness};
 
 const PINGS: u64 = 20;
 const TCP_BYTES: usize = 8 << 20;
 
+/// What the demo does once it has shown everything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Stop,
+    /// Hands the terminal to `xorpsh` first.
+    Shell,
+}
+
 /// Runs the demo with the programs in `programs`, and removes everything, also on Ctrl-C.
-pub fn run(programs: &Path, mut table: Table, out: &mut (impl Write + Send)) -> anyhow::Result<()> {
+pub fn run(
+    programs: &Path,
+    mut table: Table,
+    ending: Ending,
+    out: &mut (impl Write + Send),
+) -> anyhow::Result<()> {
     let given = table.0.len();
     table.0.retain(|&prefix| !lab::overlaps(prefix));
     if table.0.len() < given {
@@ -48,7 +64,8 @@ pub fn run(programs: &Path, mut table: Table, out: &mut (impl Write + Send)) -> 
             biased;
             () = interrupted => Err(anyhow!("interrupted")),
             result = demo.show(&xrl) => result,
-        }
+        }?;
+        if ending == Ending::Shell { demo.shell(programs).await } else { Ok(()) }
     });
 
     let start = Instant::now();
@@ -110,6 +127,28 @@ impl<W: Write> Demo<'_, W> {
                 "  {name:<26}{ours:>9.0} ns{fib_lookup:>13.0} ns{ratio:>7.1}x  (each with {wrapper:.0} ns of harness)"
             )?;
             breathe().await;
+        }
+        Ok(())
+    }
+
+    /// Ctrl-C is the shell's own meanwhile.
+    async fn shell(&mut self, programs: &Path) -> anyhow::Result<()> {
+        let mut terminated = signal(SignalKind::terminate())?;
+        let mut ping = self.lab.left.command("ping");
+        ping.args(["-q", "-i", "0.1", "-w", "3600", FAR_ADDRESSES[0]]);
+        let _traffic =
+            Process::spawn(ping.stdout(Stdio::null()).stderr(Stdio::null()).process_group(0))?;
+        writeln!(
+            self.out,
+            "\nThis is the router's shell; a ping runs through it. Try \"show forwarding {}\",\n\
+             \"show route\" or \"monitor xdp\". \"exit\" ends the demo.",
+            FAR_ADDRESSES[0]
+        )?;
+        let mut shell = self.lab.router.command(programs.join("xorpsh"));
+        let mut shell = Process::spawn(shell.arg("-e").stdin(Stdio::inherit()))?;
+        while shell.0.try_wait()?.is_none() {
+            let waited = tokio::time::timeout(Duration::from_millis(50), terminated.recv()).await;
+            ensure!(waited.is_err(), "interrupted");
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context;
+use bench::demo::Ending;
 use bench::table::Table;
 use clap::Parser;
 use fea_user::xdp::{LoadError, Program};
@@ -17,6 +18,9 @@ enum Command {
         /// A real table instead of a made-up one: one prefix a line, plain or gzip (repeatable)
         #[arg(long = "table", value_name = "FILE")]
         tables: Vec<PathBuf>,
+        /// End in the shell on the demo router
+        #[arg(long)]
+        shell: bool,
     },
     /// Load the XDP program and attach it until Ctrl-C; with no routes it passes everything up
     Load {
@@ -30,9 +34,10 @@ enum Command {
     },
 }
 
-fn demo(tables: &[PathBuf]) -> anyhow::Result<()> {
+fn demo(tables: &[PathBuf], shell: bool) -> anyhow::Result<()> {
     let table = if tables.is_empty() { Table::made_up(1.0) } else { Table::read(tables)? };
-    bench::demo::run(&bench::programs()?, table, &mut std::io::stdout())
+    let ending = if shell { Ending::Shell } else { Ending::Stop };
+    bench::demo::run(&bench::programs()?, table, ending, &mut std::io::stdout())
 }
 
 async fn load(interfaces: &[String], generic: bool) -> anyhow::Result<()> {
@@ -70,7 +75,7 @@ fn main() -> ExitCode {
         Command::Load { interfaces, generic, log } => {
             xrl::process::main("load", &log, load(&interfaces, generic))
         }
-        Command::Demo { tables } => demo(&tables).map_or_else(
+        Command::Demo { tables, shell } => demo(&tables, shell).map_or_else(
             |error| {
                 eprintln!("{error:#}");
                 ExitCode::FAILURE

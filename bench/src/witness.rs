@@ -34,7 +34,7 @@ pub fn program(id: u32) -> anyhow::Result<ProgramInfo> {
         .with_context(|| format!("there is no program {id}"))
 }
 
-fn map(program: &ProgramInfo, name: &str) -> anyhow::Result<MapData> {
+pub fn map(program: &ProgramInfo, name: &str) -> anyhow::Result<MapData> {
     let mut ids = program.map_ids()?.unwrap_or_default().into_iter();
     let id = ids.find(|&id| MapInfo::from_id(id).is_ok_and(|map| map.name_as_str() == Some(name)));
     Ok(MapData::from_id(id.with_context(|| format!("the program has no map {name}"))?)?)

@@ -1,6 +1,7 @@
 //! Next-hop groups and adjacencies.
 
 use crate::MacBits;
+use crate::outcome::Outcome;
 use crate::port::PortSlot;
 
 pub const GROUPS: u16 = 0x8000;
@@ -25,6 +26,18 @@ impl GroupId {
     pub const BLACKHOLE: Self = Self(4);
     /// The first that is an index.
     pub const FIRST_GROUP: Self = Self(8);
+
+    /// What becomes of a packet that finds one of the constants.
+    #[inline]
+    pub const fn outcome(self) -> Outcome {
+        match self {
+            Self::NO_ROUTE => Outcome::NoRoute,
+            Self::LOCAL => Outcome::Local,
+            Self::CONNECTED => Outcome::Unresolved,
+            Self::BLACKHOLE => Outcome::Blackhole,
+            _ => Outcome::KernelRoute,
+        }
+    }
 }
 
 /// The number of adjacencies, then their indexes. It never changes while a prefix leads to it.

@@ -20,6 +20,18 @@ pub const PROGRAM: &str = "xorpedo";
 /// Entries in each trie at most. Memory is taken only for those in use.
 pub const TRIE_ENTRIES: u32 = 1 << 26;
 
+/// Whether an IPv4 address that starts with this octet is plain unicast.
+#[inline]
+pub const fn is_ordinary4(octet: u8) -> bool {
+    !matches!(octet, 0 | 127 | 224..)
+}
+
+/// Whether an IPv6 address that starts with this octet is plain unicast, and not link-local.
+#[inline]
+pub const fn is_ordinary6(octet: u8) -> bool {
+    !matches!(octet, 0 | 0xfe..)
+}
+
 /// A MAC address in the low 48 bits, as three 16-bit loads from a frame give it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct MacBits(u64);

@@ -48,6 +48,15 @@ bitflags::bitflags! {
     }
 }
 
+impl Flags {
+    /// Whether a frame that came in on this port can be redirected to one with these flags.
+    #[inline]
+    pub const fn can_send_to(self, egress: Self) -> bool {
+        egress.contains(Self::UP)
+            && (self.contains(Self::GENERIC) || egress.contains(Self::TAKES_REDIRECTS))
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Port {
     /// Zero in a free slot.

@@ -133,7 +133,7 @@ fn the_demo_runs_from_start_to_end() {
     needs_root!();
     let (table, mut shown) = (bench::table::Table::made_up(0.01), Vec::new());
     let count = indicatif::HumanCount(table.0.len() as u64);
-    bench::demo::run(&programs(), table, &mut shown).unwrap();
+    bench::demo::run(&programs(), table, bench::demo::Ending::Stop, &mut shown).unwrap();
     assert_has(
         &String::from_utf8(shown).unwrap(),
         &format!("Read back: {count} in the XDP tries, {count} in the kernel"),

@@ -11,4 +11,7 @@ mod forwarding;
 mod nodes;
 mod programs;
 mod sessions;
+mod shell;
+mod show;
 mod templates;
+mod terminal;

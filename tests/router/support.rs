@@ -94,7 +94,7 @@ pub fn route(namespace: &Namespace, prefix: &str) -> String {
     let family = if prefix.contains(':') { "-6" } else { "-4" };
     let routes =
         namespace.run(&format!("ip -N {family} route show table all exact {prefix}")).unwrap();
-    routes.split_whitespace().collect::<Vec<_>>().join(" ")
+    squeezed(&routes)
 }
 
 /// Waits until the kernel's route for a prefix holds `text`, or with an empty one until there is none.
@@ -179,4 +179,29 @@ pub fn files(contents: &[(&str, &str)]) -> tempfile::TempDir {
             .unwrap();
     }
     dir
+}
+
+/// Runs `xorpsh` with each line as a `-c`. Returns its exit code, stdout and stderr.
+pub fn try_xorpsh(router: &Router, lines: &str) -> (i32, String, String) {
+    let args = lines.lines().flat_map(|line| ["-c", line.trim()]);
+    run(&router.namespace, "xorpsh", &["-e"].into_iter().chain(args).collect::<Vec<_>>())
+}
+
+/// What a script that must succeed prints.
+#[track_caller]
+pub fn xorpsh(router: &Router, lines: &str) -> String {
+    let (code, stdout, stderr) = try_xorpsh(router, lines);
+    assert_eq!(code, 0, "{lines}\n{stdout}{stderr}");
+    stdout
+}
+
+#[track_caller]
+pub fn json(router: &Router, command: &str) -> serde_json::Value {
+    let shown = xorpsh(router, &format!("{command} | json"));
+    serde_json::from_str(&shown).unwrap_or_else(|error| panic!("{command}: {error}\n{shown}"))
+}
+
+/// Text with each run of white space as one space.
+pub fn squeezed(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }

@@ -222,8 +222,15 @@ fn xorps_own_templates_and_samples_boot_without_running_anything() {
     let samples: Vec<_> = with_extension("rtrmgr/config", &["boot", "conf"]).collect();
     assert!(samples.len() > 10);
     for sample in samples {
-        let args =
-            ["-N", "-q", "0", "-t", dir.path().to_str().unwrap(), "-b", sample.to_str().unwrap()];
+        let args = [
+            "-N",
+            "-q",
+            "0.01",
+            "-t",
+            dir.path().to_str().unwrap(),
+            "-b",
+            sample.to_str().unwrap(),
+        ];
         let (code, _, errors) = run(&host, "xorp_rtrmgr", &args);
         // XORP 1.8 has no template for SNMP either.
         assert_eq!(

@@ -12,6 +12,7 @@ const USAGE: &str = "\
 Usage: cargo xtask COMMAND
 
   demo [--table FILE]...  Boot a router between two test hosts, with a full table
+       [--shell]          and end in its shell
   test                    Check formatting and lints, and run all tests
   bench [FILTER]          Run the benchmarks
   setup                   Install what the other commands need

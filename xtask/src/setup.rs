@@ -10,8 +10,12 @@ use crate::shell::{Result, as_root, cargo, run, succeeds};
 /// Programs, each with the Debian package that has it.
 type Tools = &'static [(&'static str, &'static str)];
 
-pub(crate) const LAB: Tools =
-    &[("ip", "iproute2"), ("ethtool", "ethtool"), ("ping", "iputils-ping")];
+pub(crate) const LAB: Tools = &[
+    ("ip", "iproute2"),
+    ("ethtool", "ethtool"),
+    ("ping", "iputils-ping"),
+    ("traceroute", "traceroute"),
+];
 const TESTS: Tools = &[
     ("nft", "nftables"),
     ("iptables-legacy", "iptables"),

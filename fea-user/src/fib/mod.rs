@@ -89,6 +89,27 @@ impl<F: Family> Fib<F> {
         Some((found, Route { plan: Rc::clone(&entry.plan), metric: entry.metric }))
     }
 
+    /// Every prefix that XDP may need an entry for, in no order, of which at least the first
+    /// `count` that come after `last`.
+    pub(crate) fn prefixes_after(
+        &self,
+        last: Option<F::Net>,
+        count: usize,
+    ) -> impl Iterator<Item = F::Net> {
+        let from = last.unwrap_or_default();
+        let ours = self.routes.iter_from(&from, last.is_none()).map(|(net, _)| net);
+        let theirs = self.foreign.iter_from(&from, last.is_none()).map(|(net, _)| net);
+        let hosts = self.neighbours.range((F::first(from), IfIndex(0))..);
+        let hosts = hosts.map(|&(addr, _)| F::Net::from(addr)).filter(move |&net| Some(net) > last);
+        ours.take(count).chain(theirs.take(count)).chain(hosts.take(count))
+    }
+
+    /// Whether somebody else's route is where ours for `net` would go.
+    pub(crate) fn is_blocked(&self, net: F::Net) -> bool {
+        let mut there = self.foreign.get(&net).into_iter().flatten();
+        there.any(|route| !route.tagged && self.is_in_our_place(route))
+    }
+
     /// Sets or deletes a winner. Returns whether there was one before.
     pub(crate) fn set(&mut self, net: F::Net, route: Option<Route>) -> bool {
         let old = match route {

@@ -101,7 +101,7 @@ impl Plan {
     }
 
     /// Nothing if the kernel is to have no route of ours.
-    fn action(&self, world: &Surroundings<'_>) -> Option<Action> {
+    pub(crate) fn action(&self, world: &Surroundings<'_>) -> Option<Action> {
         let next_hop = |&(link, gateway): &(&Link, Option<IpAddr>)| {
             let is_neighbour = |addr: IpAddr| {
                 matches!(addr, IpAddr::V6(addr) if addr.is_unicast_link_local())

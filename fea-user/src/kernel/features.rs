@@ -49,7 +49,7 @@ fn open() -> Option<(Socket, Vec<u8>)> {
     let mut family = None;
     socket
         .exchange(&request, NLM_F_ACK, |raw| {
-            family = raw.payload.get(HEADER_BYTES..).map(Vec::from)
+            family = raw.payload.get(HEADER_BYTES..).map(Vec::from);
         })
         .ok()?;
     Some((socket, family?))

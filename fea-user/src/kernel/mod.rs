@@ -3,6 +3,7 @@
 pub(crate) mod conditions;
 pub(crate) mod devices;
 mod features;
+pub(crate) mod lookup;
 pub(crate) mod monitor;
 mod netfilter;
 pub(crate) mod routes;

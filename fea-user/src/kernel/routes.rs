@@ -51,7 +51,7 @@ pub(crate) struct Found {
     pub gateway: Option<IpAddr>,
 }
 
-fn ip(address: &RouteAddress) -> Option<IpAddr> {
+pub(super) fn ip(address: &RouteAddress) -> Option<IpAddr> {
     match *address {
         RouteAddress::Inet(addr) => Some(addr.into()),
         RouteAddress::Inet6(addr) => Some(addr.into()),
@@ -102,11 +102,11 @@ impl Found {
 }
 
 /// Reads the protocol from a route's fixed header, which spares parsing a million of them.
-fn is_tagged(raw: &Raw<'_>) -> bool {
+pub(super) fn is_tagged(raw: &Raw<'_>) -> bool {
     raw.payload.get(5) == Some(&XORP)
 }
 
-fn dump<T>(
+pub(super) fn dump<T>(
     socket: &mut Socket,
     version: Version,
     wanted: impl Fn(&Raw<'_>) -> bool,
@@ -197,7 +197,7 @@ pub(crate) struct Change {
     pub operation: Operation,
 }
 
-fn route_address(addr: IpAddr) -> RouteAddress {
+pub(super) fn route_address(addr: IpAddr) -> RouteAddress {
     match addr {
         IpAddr::V4(addr) => RouteAddress::Inet(addr),
         IpAddr::V6(addr) => RouteAddress::Inet6(addr),

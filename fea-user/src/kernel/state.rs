@@ -183,13 +183,13 @@ impl Neighbour {
         for attribute in attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(found)) => {
-                    addr = Some(found.into())
+                    addr = Some(found.into());
                 }
                 NeighbourAttribute::Destination(NeighbourAddress::Inet6(found)) => {
-                    addr = Some(found.into())
+                    addr = Some(found.into());
                 }
                 NeighbourAttribute::LinkLayerAddress(octets) => {
-                    mac = octets.try_into().ok().map(Mac)
+                    mac = octets.try_into().ok().map(Mac);
                 }
                 _ => {}
             }

@@ -281,14 +281,18 @@ impl Service {
         Some((self.links.named(&hop.interface)?.index, hop.gateway?))
     }
 
-    /// Points a hop's adjacency, if it has one, at what the kernel knows of that neighbour.
+    /// What the kernel knows of a hop's neighbour, if that is on one of our ports.
+    pub(super) fn adjacency(&self, hop: &Hop) -> Option<Adjacency> {
+        let key = self.neighbour_key(hop)?;
+        let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
+        Some(Adjacency { port: self.fast_path.as_ref()?.ports.slot(key.0)?, mac })
+    }
+
+    /// Brings a hop's adjacency, if it has one, up to date.
     pub(super) fn resolve_hop(&self, hop: &Hop) {
-        let Some(FastPath { groups, ports, .. }) = &self.fast_path else { return };
-        let adjacency = self.neighbour_key(hop).and_then(|key| {
-            let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
-            Some(Adjacency { port: ports.slot(key.0)?, mac })
-        });
-        groups.resolve(hop, adjacency);
+        if let Some(fast_path) = &self.fast_path {
+            fast_path.groups.resolve(hop, self.adjacency(hop));
+        }
     }
 
     fn resolve_all_hops(&self) {

@@ -1,8 +1,10 @@
 //! The FEA as an XRL target: the one owner of its state, and the work that keeps it going.
 
 mod accelerate;
+mod audit;
 mod ifmgr;
 mod ifmgr_queries;
+mod inspect;
 mod news;
 mod outputs;
 mod replicator;
@@ -78,6 +80,10 @@ pub(crate) struct Service {
     /// Writes routes. The monitor does not hear what it does.
     writer: Worker<Socket>,
     writes_in_flight: usize,
+    /// Reads whole tables back.
+    auditor: Worker<Socket>,
+    /// How many audits have begun.
+    audits: u32,
     tasks: Tasks<Self>,
     ticks: Interval,
 }
@@ -127,6 +133,8 @@ impl Service {
             keeper: Worker::spawn("interfaces", Keeper::new(Socket::route()?))?,
             writer: Worker::spawn("routes", writer)?,
             writes_in_flight: 0,
+            auditor: Worker::spawn("audits", Socket::route()?)?,
+            audits: 0,
             tasks: Tasks::default(),
             ticks,
         };
@@ -164,6 +172,12 @@ impl Service {
         self.ifmgr.transactions.expire();
         self.v4.transactions.expire();
         self.v6.transactions.expire();
+        if self.v4.audit.as_ref().is_some_and(audit::Audit::is_abandoned) {
+            self.end_audit::<Ipv4>(None);
+        }
+        if self.v6.audit.as_ref().is_some_and(audit::Audit::is_abandoned) {
+            self.end_audit::<Ipv6>(None);
+        }
         self.due.conditions = true;
         self.tend_fast_path();
     }

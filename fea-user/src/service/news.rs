@@ -112,7 +112,7 @@ impl Service {
             }
             News::Neighbour(key, neighbour) => self.set_neighbour(key, neighbour),
             News::RouteAdded { net, route, replaces } => {
-                self.route_changed(net, route, Some(replaces))
+                self.route_changed(net, route, Some(replaces));
             }
             News::RouteDeleted { net, route } => self.route_changed(net, route, None),
             News::Conditions => self.due.conditions = true,

@@ -3,8 +3,9 @@
 
 use anyhow::Context;
 use ipnet::IpNet;
-use xrl_interfaces::Family;
+use xrl_interfaces::{Family, Ipv4, Ipv6};
 
+use super::audit::Audit;
 use super::transactions::Transactions;
 use super::{Phase, Service, for_version};
 use crate::fib::{Fib, Route, Surroundings};
@@ -29,11 +30,34 @@ pub(super) struct Edits<F: Family> {
 pub(super) struct Forwarding<F: Family> {
     pub fib: Fib<F>,
     pub transactions: Transactions<Edits<F>>,
+    pub audit: Option<Audit<F>>,
 }
+
+/// Finds a family's part of the service.
+pub(super) trait Served: Layout {
+    fn of(service: &Service) -> &Forwarding<Self>;
+    fn of_mut(service: &mut Service) -> &mut Forwarding<Self>;
+}
+
+macro_rules! served {
+    ($($family:ty: $field:ident),*) => {$(
+        impl Served for $family {
+            fn of(service: &Service) -> &Forwarding<Self> {
+                &service.$field
+            }
+
+            fn of_mut(service: &mut Service) -> &mut Forwarding<Self> {
+                &mut service.$field
+            }
+        }
+    )*};
+}
+
+served!(Ipv4: v4, Ipv6: v6);
 
 impl<F: Layout> Forwarding<F> {
     pub(super) fn new() -> Self {
-        Self { fib: Fib::new(), transactions: Transactions::default() }
+        Self { fib: Fib::new(), transactions: Transactions::default(), audit: None }
     }
 
     pub(super) fn rib_died(&mut self, retained: bool) {

@@ -67,7 +67,6 @@ impl Direct {
     }
 
     /// What the program finds for an address. Nothing means that it asks the trie.
-    #[cfg(test)]
     pub(crate) fn look_up(&self, address: u32) -> Option<GroupId> {
         let address = address as usize;
         let short = self.short.get(address / BLOCK_ENTRIES);
@@ -77,10 +76,25 @@ impl Direct {
         match self.entry(address / BLOCK_ENTRIES) {
             Entry::Group(group) => Some(group),
             Entry::Block(block) => Some(GroupId(
-                self.blocks.get(usize::from(block) * BLOCK_ENTRIES + address % BLOCK_ENTRIES),
+                self.blocks
+                    .get(usize::from(block % BLOCKS) * BLOCK_ENTRIES + address % BLOCK_ENTRIES),
             )),
             Entry::AskTrie => None,
         }
+    }
+
+    /// An address that `net` decides and for which the table says something else, and what.
+    pub(crate) fn stray(&self, prefixes: &Prefixes, net: Ipv4Net) -> Option<(u32, GroupId)> {
+        let (group, mut stray) = (longest_match(prefixes, net), None);
+        for_each_gap(prefixes, net, |Range { mut start, end }| {
+            while let Some(address) = u32::try_from(start).ok().filter(|_| start < end) {
+                let found = self.look_up(address).filter(|&found| found != group);
+                stray = stray.or(found.map(|found| (address, found)));
+                let divided = matches!(self.entry(start / BLOCK_ENTRIES), Entry::Block(_));
+                start = (start + 1).next_multiple_of(if divided { 1 } else { BLOCK_ENTRIES });
+            }
+        });
+        stray
     }
 
     /// Follows `prefixes`, in which `net` has just been set or removed.

@@ -31,6 +31,17 @@ pub(crate) struct Groups {
     new: Vec<Hop>,
 }
 
+/// The number that stands for a verdict, or else the hops that need a group.
+pub(super) fn constant_or_hops(verdict: &Verdict) -> Result<GroupId, &Hops> {
+    match verdict {
+        Verdict::Forward(hops) if hops.len() <= MAX_PATHS => Err(hops),
+        Verdict::Forward(_) | Verdict::Kernel => Ok(GroupId::KERNEL),
+        Verdict::Local => Ok(GroupId::LOCAL),
+        Verdict::OnLink(_) => Ok(GroupId::CONNECTED),
+        Verdict::Blackhole => Ok(GroupId::BLACKHOLE),
+    }
+}
+
 impl Groups {
     pub(super) fn new(group_words: Words<AtomicU16>, adjacency_words: Words<AtomicU64>) -> Self {
         Self {
@@ -48,12 +59,9 @@ impl Groups {
 
     /// Counts one more prefix for a verdict. Without room for its group, the kernel forwards.
     pub(super) fn acquire(&mut self, verdict: &Verdict) -> GroupId {
-        let id = match verdict {
-            Verdict::Local => return GroupId::LOCAL,
-            Verdict::Kernel => return GroupId::KERNEL,
-            Verdict::OnLink(_) => return GroupId::CONNECTED,
-            Verdict::Blackhole => return GroupId::BLACKHOLE,
-            Verdict::Forward(hops) => self.ids.get(hops).copied().or_else(|| self.create(hops)),
+        let id = match constant_or_hops(verdict) {
+            Ok(constant) => return constant,
+            Err(hops) => self.ids.get(hops).copied().or_else(|| self.create(hops)),
         };
         if let Some((_, users)) = id.and_then(|id| self.members.get_mut(&id)) {
             *users += 1;
@@ -62,7 +70,7 @@ impl Groups {
     }
 
     fn create(&mut self, hops: &Hops) -> Option<GroupId> {
-        let count = u16::try_from(hops.len()).ok().filter(|_| hops.len() <= MAX_PATHS)?;
+        let count = u16::try_from(hops.len()).ok()?;
         let id = GroupId(self.group_pools.iter_mut().find_map(Pool::take)?);
         let start = usize::from(id.0) * (1 + MAX_PATHS);
         for (path, hop) in hops.iter().enumerate() {
@@ -117,6 +125,18 @@ impl Groups {
                 }
             }
         }
+    }
+
+    pub(crate) fn members(&self, id: GroupId) -> &[Hop] {
+        self.members.get(&id).map_or(&[], |(hops, _)| hops)
+    }
+
+    /// A group's adjacencies, as the program finds them.
+    pub(super) fn read(&self, id: GroupId) -> Vec<Option<Adjacency>> {
+        let start = usize::from(id.0 % group::GROUPS) * (1 + MAX_PATHS);
+        let paths = 1..=usize::from(self.group_words.get(start)).min(MAX_PATHS);
+        let indexes = paths.map(|path| self.group_words.get(start + path) % group::ADJACENCIES);
+        indexes.map(|index| Adjacency::from_bits(self.adjacency_words.get(index.into()))).collect()
     }
 
     /// Every neighbour that some prefix leads to.

@@ -5,6 +5,7 @@ mod groups;
 mod pool;
 pub(crate) mod ports;
 mod program;
+pub(crate) mod readback;
 mod shared;
 pub(crate) mod tables;
 

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use aya::maps::{MapData, MapError, PerCpuArray};
 use aya::programs::xdp::XdpLink;
 use fea_ebpf::outcome::{Counter, Outcome, counter_index};
-use fea_ebpf::port::{PROBES, Port, PortSlot};
+use fea_ebpf::port::{PORTS, PROBES, Port, PortSlot};
 
 use super::Program;
 use super::shared::Words;
@@ -46,6 +46,19 @@ impl Ports {
         for (offset, word) in port.words().into_iter().enumerate() {
             self.words.set(2 * usize::from(slot.0) + offset, word);
         }
+    }
+
+    /// A port as the program finds it.
+    pub(crate) fn read(&self, slot: PortSlot) -> Port {
+        Port::from_words(
+            [0, 1].map(|offset| self.words.get(2 * usize::from(slot.0 % PORTS) + offset)),
+        )
+    }
+
+    /// The ports that the program runs on.
+    pub(crate) fn attached(&self) -> Vec<Port> {
+        let running = self.occupants.values().filter(|occupant| occupant.link.is_some());
+        running.map(|occupant| self.read(occupant.slot)).collect()
     }
 
     /// Finds a port a slot, if it has none. It does nothing until it is written.

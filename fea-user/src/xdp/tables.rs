@@ -1,7 +1,8 @@
 //! One family's prefixes in XDP: the trie, which has all, and the direct table in front of it.
 
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::fd::AsFd;
 
 use aya::maps::lpm_trie::Key;
 use aya::maps::{LpmTrie, Map, MapData, MapError};
@@ -15,10 +16,23 @@ use crate::fib::Verdict;
 
 /// How a family's maps are laid out.
 pub(crate) trait Layout: Family {
-    type Octets: aya::Pod;
+    type Octets: aya::Pod + Send + Into<IpAddr>;
     fn octets(addr: Self::Addr) -> Self::Octets;
     fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups);
+    fn held(fast_path: &FastPath) -> &Table<Self>;
     fn update_direct(_: &mut Direct, _: &PrefixMap<Self::Net, GroupId>, _: Self::Net) {}
+
+    fn read_direct(_: &Direct, _: Self::Addr) -> Option<GroupId> {
+        None
+    }
+
+    fn stray(
+        _: &Direct,
+        _: &PrefixMap<Self::Net, GroupId>,
+        _: Self::Net,
+    ) -> Option<(Self::Addr, GroupId)> {
+        None
+    }
 }
 
 impl Layout for Ipv4 {
@@ -35,6 +49,22 @@ impl Layout for Ipv4 {
     fn update_direct(direct: &mut Direct, prefixes: &super::direct::Prefixes, net: Self::Net) {
         direct.update(prefixes, net);
     }
+
+    fn held(fast_path: &FastPath) -> &Table<Self> {
+        &fast_path.v4
+    }
+
+    fn read_direct(direct: &Direct, addr: Ipv4Addr) -> Option<GroupId> {
+        direct.look_up(addr.into())
+    }
+
+    fn stray(
+        direct: &Direct,
+        prefixes: &super::direct::Prefixes,
+        net: Self::Net,
+    ) -> Option<(Ipv4Addr, GroupId)> {
+        direct.stray(prefixes, net).map(|(address, found)| (address.into(), found))
+    }
 }
 
 impl Layout for Ipv6 {
@@ -47,6 +77,22 @@ impl Layout for Ipv6 {
     fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups) {
         (&mut fast_path.v6, &mut fast_path.groups)
     }
+
+    fn held(fast_path: &FastPath) -> &Table<Self> {
+        &fast_path.v6
+    }
+}
+
+type Entries<F> = Vec<(<F as Family>::Net, GroupId)>;
+
+fn entries<F: Layout>(trie: &LpmTrie<MapData, F::Octets, u16>) -> Result<Entries<F>, MapError> {
+    let mut all = Vec::new();
+    for entry in trie {
+        let (key, group) = entry?;
+        let net = F::addr(key.data().into()).and_then(|addr| F::around(addr, key.prefix_len()));
+        all.extend(net.map(|net| (net, GroupId(group))));
+    }
+    Ok(all)
 }
 
 pub(crate) struct Table<F: Layout> {
@@ -68,6 +114,28 @@ impl<F: Layout> Table<F> {
 
     pub(crate) fn missing(&self) -> usize {
         self.missing.len()
+    }
+
+    /// What the direct table, if it knows, and the trie give for an address.
+    pub(crate) fn read(&self, addr: F::Addr) -> (Option<GroupId>, GroupId) {
+        let key = Key::new(F::Net::from(addr).prefix_len().into(), F::octets(addr));
+        let direct = self.direct.as_ref().and_then(|direct| F::read_direct(direct, addr));
+        (direct, self.trie.get(&key, 0).map_or(GroupId::NO_ROUTE, GroupId))
+    }
+
+    /// An address that `net` decides and that the direct table has wrong, with what it has.
+    pub(crate) fn stray(&self, net: F::Net) -> Option<(F::Addr, GroupId)> {
+        let decides = net.prefix_len() == 0 || self.prefixes.contains_key(&net);
+        F::stray(self.direct.as_ref().filter(|_| decides)?, &self.prefixes, net)
+    }
+
+    /// A job, for another thread, that lists what the trie holds.
+    pub(crate) fn reader(
+        &self,
+    ) -> Result<impl FnOnce() -> Result<Entries<F>, MapError> + Send + use<F>, MapError> {
+        let descriptor =
+            aya::maps::IterableMap::map(&self.trie).fd().as_fd().try_clone_to_owned()?;
+        Ok(move || entries::<F>(&Map::LpmTrie(MapData::from_fd(descriptor)?).try_into()?))
     }
 
     /// Takes a prefix that had no room, if there is some now.

@@ -3,6 +3,7 @@
 mod edge;
 mod export;
 mod handlers;
+mod query;
 mod tables;
 
 use anyhow::{Context, bail};

@@ -2,6 +2,7 @@
 
 mod hops;
 mod interest;
+mod listing;
 mod resolve;
 mod subscription;
 #[cfg(test)]
@@ -17,10 +18,11 @@ use xrl::Instance;
 use xrl_interfaces::Family;
 
 use crate::links::Links;
-use crate::route::{Distance, Metric, Offer, Origin, Route, Scope, Target, Unusable};
+use crate::route::{Distance, Metric, Offer, Origin, Route, Scope, Target};
 use hops::HopSets;
 use interest::Interests;
 pub use interest::{Answer, Notice};
+pub use listing::{Listed, Standing};
 pub use subscription::{Batch, Change, Subscription};
 pub use view::Source;
 use view::{Candidate, Candidates, OriginId, View};
@@ -75,14 +77,6 @@ pub enum Expect {
     Absent,
     Present,
     Either,
-}
-
-/// One protocol's route for a prefix, and what became of it.
-pub struct Standing<'a, F: Family> {
-    pub origin: &'a Origin,
-    pub metric: Metric,
-    pub hops: &'a [crate::route::NextHop<F>],
-    pub route: Result<Route<F>, Unusable>,
 }
 
 pub struct Table<F: Family> {
@@ -299,19 +293,6 @@ impl<F: Family> Table<F> {
         self.settle();
         let covering = self.entries.cover(&F::Net::from(addr));
         covering.filter_map(|(net, all)| Some((net, self.view.winner(all)?))).last()
-    }
-
-    /// Every route for one prefix, the preferred first.
-    pub fn standings(&self, net: F::Net) -> Vec<Standing<'_, F>> {
-        let mut candidates = self.entries.get(&net).cloned().unwrap_or_default();
-        candidates.sort_by_key(|one| (self.view.route(one).is_err(), self.view.rank(one)));
-        let standing = |candidate: &Candidate| Standing {
-            origin: self.view.origin(candidate.origin),
-            metric: candidate.metric,
-            hops: self.hop_sets.hops(candidate.hops),
-            route: self.view.route(candidate),
-        };
-        candidates.iter().map(standing).collect()
     }
 }
 

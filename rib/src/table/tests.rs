@@ -10,7 +10,7 @@ use xrl_interfaces::Ipv4;
 use xrl_interfaces::mirror::{Address, Interface, Tree, Vif};
 
 use super::*;
-use crate::route::{NextHop, Port};
+use crate::route::{NextHop, Port, Unusable};
 
 const PROTOCOLS: [(&str, Scope); 3] =
     [("static", Scope::Interior), ("rip", Scope::Interior), ("ebgp", Scope::Exterior)];
@@ -61,7 +61,7 @@ fn neighbour(table: &mut Table<Ipv4>, addr: &str) -> Option<String> {
 
 fn standing(table: &mut Table<Ipv4>, net: &str) -> Result<(), Unusable> {
     table.settle();
-    table.standings(net.parse().unwrap()).remove(0).route.map(drop)
+    table.within(net.parse().unwrap(), None).next().unwrap().1.remove(0).route.map(drop)
 }
 
 #[test]

@@ -97,10 +97,7 @@ pub(crate) fn quoted(text: &str) -> String {
 }
 
 /// Help for a word that is none of `choices`: the nearest, or else all of them.
-pub(crate) fn suggest<'a>(
-    word: &str,
-    choices: impl IntoIterator<Item = &'a str>,
-) -> Option<String> {
+pub fn suggest<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let mut choices: Vec<&str> = choices.into_iter().collect();
     choices.dedup();
     let word = word[..word.floor_char_boundary(80)].to_lowercase();

@@ -6,6 +6,7 @@
 mod diagnostic;
 mod encoding;
 mod lexer;
+pub mod operational;
 mod parser;
 pub mod path;
 pub mod plan;
@@ -15,7 +16,7 @@ pub mod template;
 pub mod tree;
 mod value;
 
-pub use diagnostic::{Diagnostic, Diagnostics, Place};
+pub use diagnostic::{Diagnostic, Diagnostics, Place, suggest};
 pub use encoding::decode;
 pub use lexer::{Word, quote, split_words};
 pub use plan::Plan;
@@ -44,4 +45,11 @@ pub const BUILT_IN_TEMPLATES: [(&str, &str); 6] = [
     ("static_routes.tp", include_str!("../../../templates/static_routes.tp")),
     ("rtrmgr.tp", include_str!("../../../templates/rtrmgr.tp")),
     ("unsupported.tp", include_str!("../../../templates/unsupported.tp")),
+];
+
+/// The operational commands that the shell carries.
+pub const BUILT_IN_COMMANDS: [(&str, &str); 3] = [
+    ("system.cmds", include_str!("../../../templates/system.cmds")),
+    ("fea.cmds", include_str!("../../../templates/fea.cmds")),
+    ("rib.cmds", include_str!("../../../templates/rib.cmds")),
 ];

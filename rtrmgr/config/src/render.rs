@@ -103,9 +103,9 @@ impl Writer<'_> {
         let empty = self.text.len();
         inner(self);
         if self.text.len() > empty || needed {
-            self.line(depth, "}")
+            self.line(depth, "}");
         } else {
-            self.text.truncate(start)
+            self.text.truncate(start);
         }
     }
 
@@ -120,7 +120,7 @@ impl Writer<'_> {
                 (Some(old), Some(new)) if new.is_block(self.templates) => {
                     let differs = (old.value(), old.operator()) != (new.value(), new.operator());
                     self.around(new, depth, differs, |writer| {
-                        writer.additions(old, new, depth + 1)
+                        writer.additions(old, new, depth + 1);
                     });
                 }
                 (_, Some(new)) => self.node(new, depth),

@@ -193,7 +193,7 @@ impl Scope {
             match piece {
                 Piece::Literal(literal) => text.push_str(literal),
                 Piece::Variable(variable) => {
-                    text.push_str(&self.read(templates, *variable, stored)?)
+                    text.push_str(&self.read(templates, *variable, stored)?);
                 }
                 Piece::Negated(variable) => {
                     text.push_str(match self.read(templates, *variable, stored)?.as_str() {
@@ -204,7 +204,7 @@ impl Scope {
                                 templates[variable.definition].name.clone(),
                             ));
                         }
-                    })
+                    });
                 }
             }
         }

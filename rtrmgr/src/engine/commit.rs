@@ -166,7 +166,7 @@ impl Engine {
 
         let mut failures = Vec::new();
         let mut note = |result: anyhow::Result<()>, scope: &Scope| {
-            failures.extend(result.err().map(|error| (scope.clone(), error)))
+            failures.extend(result.err().map(|error| (scope.clone(), error)));
         };
         note(self.hook(own.module, Hook::UndoCommit, root).await, root);
         // Changes that were never ended need no ending now, unless a start calls for one.

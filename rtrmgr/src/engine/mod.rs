@@ -129,7 +129,7 @@ impl Engine {
             self.stop(module).await;
             if templates[module].path.as_deref() == Some(program) {
                 self.note(module, |health| {
-                    (health.deaths, health.note) = (health.deaths + 1, cause.to_owned())
+                    (health.deaths, health.note) = (health.deaths + 1, cause.to_owned());
                 });
             }
         }

@@ -62,7 +62,7 @@ impl Service {
             drop(client.config_change_done(
                 outcome.is_ok(),
                 outcome.as_ref().err().map_or("", |error| &error.note),
-            ))
+            ));
         }
     }
 }

@@ -142,7 +142,7 @@ impl Service {
             match &outcome {
                 Ok(()) => service.committed(&config, request),
                 Err(errors) if service.running.is_some() => {
-                    tracing::warn!("a commit failed and was undone: {errors}")
+                    tracing::warn!("a commit failed and was undone: {errors}");
                 }
                 Err(_) => {}
             }
@@ -221,7 +221,7 @@ impl Service {
                 service.commit_loaded(config, request, |_, outcome| match outcome {
                     Ok(()) => tracing::info!("reloaded the configuration"),
                     Err(error) => {
-                        tracing::error!("the configuration is not reloaded:\n{}", error.note)
+                        tracing::error!("the configuration is not reloaded:\n{}", error.note);
                     }
                 });
                 Ok(())

@@ -63,7 +63,7 @@ impl Family for Ipv4 {
         let Self { version_and_tos, length, id, fragment, ttl_and_protocol, checksum, .. } = *self;
         let others = sum(&[version_and_tos, length, id, fragment, ttl_and_protocol, checksum]);
         require(fold(others + self.address_sum()) == 0xffff, Outcome::Malformed)?;
-        let ordinary = |address: [u16; 2]| !matches!(octets(address[0])[0], 0 | 127 | 224..);
+        let ordinary = |address: [u16; 2]| fea_ebpf::is_ordinary4(octets(address[0])[0]);
         require(ordinary(self.source) && ordinary(self.destination), Outcome::SpecialAddress)
     }
 
@@ -128,7 +128,7 @@ impl Family for Ipv6 {
         require(self.transport() != Some(HOP_BY_HOP), Outcome::Options)?;
         // A zero length may stand for one that the field cannot hold.
         require(self.payload_length != 0, Outcome::Malformed)?;
-        let ordinary = |address: &[u16; 8]| !matches!(octets(address[0])[0], 0 | 0xfe..);
+        let ordinary = |address: &[u16; 8]| fea_ebpf::is_ordinary6(octets(address[0])[0]);
         require(ordinary(&self.source) && ordinary(&self.destination), Outcome::SpecialAddress)
     }
 

@@ -75,13 +75,7 @@ pub fn group(id: GroupId) -> Result<Group, Outcome> {
     if id.0 >= GroupId::FIRST_GROUP.0 {
         return Row::of(&GROUPS, id.0.into()).map(Group).ok_or(Outcome::KernelRoute);
     }
-    Err(match id {
-        GroupId::NO_ROUTE => Outcome::NoRoute,
-        GroupId::LOCAL => Outcome::Local,
-        GroupId::CONNECTED => Outcome::Unresolved,
-        GroupId::BLACKHOLE => Outcome::Blackhole,
-        _ => Outcome::KernelRoute,
-    })
+    Err(id.outcome())
 }
 
 impl Group {
@@ -111,8 +105,7 @@ impl Group {
         // The kernel may owe the sender a redirect.
         require(adjacency.port != ingress.slot, Outcome::SameLink)?;
         let port = maps::port(adjacency.port).ok_or(Outcome::EgressPort)?;
-        let reachable = ingress.has(Flags::GENERIC) || port.flags.contains(Flags::TAKES_REDIRECTS);
-        require(reachable && port.flags.contains(Flags::UP), Outcome::EgressPort)?;
+        require(ingress.port.flags.can_send_to(port.flags), Outcome::EgressPort)?;
         Ok(Hop { port, mac: adjacency.mac })
     }
 }

@@ -124,7 +124,7 @@ fn apply_one(
         }
         ("%read-only", [] | [_]) => {
             (templates[node].read_only, templates[node].permanent) =
-                (Some(reason()), Some(reason()))
+                (Some(reason()), Some(reason()));
         }
         ("%permanent", [] | [_]) => templates[node].permanent = Some(reason()),
         ("%order", ["unsorted"]) => templates[node].order = Order::Entered,
@@ -174,11 +174,11 @@ fn modinfo(
         modules.iter_mut().find(|module| module.root == command.node).ok_or("no module")?;
     match words {
         ["provides", name] if module.name.is_empty() || module.name == *name => {
-            module.name = (*name).into()
+            module.name = (*name).into();
         }
         ["provides", _] => return Err(format!("this node already provides {}", module.name)),
         ["depends", names @ ..] if !names.is_empty() => {
-            module.depends.extend(names.iter().map(|&name| name.to_owned()))
+            module.depends.extend(names.iter().map(|&name| name.to_owned()));
         }
         ["path", path] => module.path = Some((*path).to_owned()),
         ["default_targetname", name] => module.target = Some((*name).to_owned()),

@@ -56,7 +56,7 @@ pub(super) fn parse<'a>(
                 define(templates, node, std::mem::take(&mut words))?;
             }
             (Token::Open(place), Some(_)) => {
-                open.push((define(templates, node, std::mem::take(&mut words))?, place))
+                open.push((define(templates, node, std::mem::take(&mut words))?, place));
             }
             (Token::Open(place), None) => {
                 return Err(Diagnostic::new(place, "this block has no name"));

@@ -61,7 +61,8 @@ impl Config {
     /// Sets the node at `path`, making those above it.
     pub fn set(&mut self, templates: &Templates, path: &[Segment]) {
         use parser::Visitor;
-        let mut builder = edit::Builder::new(templates, self, false);
+        // Nodes that only this configuration has are then changed in place.
+        let mut builder = edit::Builder::new(templates, &std::mem::take(self), false);
         (1..=path.len()).for_each(|depth| builder.enter(&path[..depth]));
         (1..=path.len()).rev().for_each(|depth| builder.leave(&path[..depth]));
         *self = builder.finish().0;
@@ -76,6 +77,13 @@ impl Config {
     pub fn check(&mut self, templates: &Templates) -> Result<(), Diagnostics> {
         let mut errors = Diagnostics::default();
         check::check(templates, self, true, &mut errors);
+        errors.or(())
+    }
+
+    /// Checks the values, but not that all is there which must be.
+    pub fn check_values(mut self, templates: &Templates) -> Result<(), Diagnostics> {
+        let mut errors = Diagnostics::default();
+        check::check(templates, &mut self, false, &mut errors);
         errors.or(())
     }
 

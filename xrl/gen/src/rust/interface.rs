@@ -157,9 +157,11 @@ impl<'a> Stub<'a> {
             let (record, idents) = (fields.record.as_ref()?, &fields.idents);
             let types = fields.types(lifetime.as_ref());
             let doc = format!(" The {what} of [`Client::{}`].", self.name);
+            let has_address = |field: &Field| matches!(field.kind, Type::Scalar("ipv4" | "ipv6"));
+            let default = (!fields.declared.iter().any(has_address)).then(|| quote!(Default));
             Some(quote! {
                 #[doc = #doc]
-                #[derive(Clone, Debug, PartialEq)]
+                #[derive(Clone, Debug, PartialEq, #default)]
                 pub struct #record<#lifetime> { #(pub #idents: #types),* }
             })
         };

@@ -1,0 +1,91 @@
+//! Reading back what the kernel's routes do.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use netlink_packet_core::NLM_F_ACK;
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::route::{
+    RouteAttribute, RouteFlags, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteType,
+};
+
+use super::routes::{self, Action, Found, NextHop};
+use super::socket::{Refusal, Socket};
+use super::state::Links;
+use super::{IfIndex, TableId, Version};
+
+fn action_of(message: &RouteMessage, found: &Found) -> Action {
+    let next_hop = |hop: &RouteNextHop| NextHop {
+        link: IfIndex(hop.interface_index),
+        gateway: hop.attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::Gateway(addr) => routes::ip(addr),
+            _ => None,
+        }),
+        on_link: hop.flags.contains(RouteNextHopFlags::Onlink),
+    };
+    let multipath = message.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::MultiPath(hops) => Some(hops.iter().map(next_hop).collect()),
+        _ => None,
+    });
+    let on_link = message.header.flags.contains(RouteFlags::Onlink);
+    let single = found.link.map(|link| NextHop { link, gateway: found.gateway, on_link });
+    match message.header.kind {
+        RouteType::BlackHole => Action::Blackhole,
+        RouteType::Unreachable | RouteType::Prohibit => Action::Unreachable,
+        _ => Action::Forward(multipath.unwrap_or_else(|| single.into_iter().collect())),
+    }
+}
+
+impl Action {
+    /// In the words of `ip route`, with the hops in an order that makes equal actions equal text.
+    pub(crate) fn describe(&self, links: &Links) -> String {
+        let hops = match self {
+            Self::Blackhole => return "blackhole".to_owned(),
+            Self::Unreachable => return "unreachable".to_owned(),
+            Self::Forward(hops) => hops,
+        };
+        let describe = |hop: &NextHop| {
+            let via = hop.gateway.map(|gateway| format!("via {gateway} ")).unwrap_or_default();
+            format!("{via}dev {}", links.get(hop.link).map_or("?", |link| &link.name))
+        };
+        let mut hops: Vec<String> = hops.iter().map(describe).collect();
+        hops.sort();
+        hops.join(", ")
+    }
+}
+
+/// Every route of ours in `table`.
+pub(crate) fn ours(
+    socket: &mut Socket,
+    version: Version,
+    table: TableId,
+) -> Result<Vec<(IpNet, Action)>, Refusal> {
+    routes::dump(socket, version, routes::is_tagged, |message| {
+        let (net, found) = Found::parse(&message).filter(|(_, found)| found.table == table)?;
+        Some((net, action_of(&message, &found)))
+    })
+}
+
+/// The route that the kernel would use for `addr`, in words.
+pub(crate) fn route_to(socket: &mut Socket, addr: IpAddr) -> Result<String, Refusal> {
+    let mut request = RouteMessage::default();
+    request.header.address_family = Version::of(addr).netlink();
+    request.header.destination_prefix_length = IpNet::from(addr).prefix_len();
+    request.header.flags = RouteFlags::FibMatch | RouteFlags::LookupTable;
+    request.attributes.push(RouteAttribute::Destination(routes::route_address(addr)));
+    let (links, mut answer) = (Links::read(socket)?, None);
+    let asked = socket.exchange(&Message::GetRoute(request), NLM_F_ACK, |raw| answer = raw.parse());
+    // A route that ends traffic answers with the error that a sender would get.
+    let message = match (asked, answer) {
+        (Ok(_), Some(Message::NewRoute(message))) => message,
+        (Ok(_) | Err(Refusal { errno: libc::ENETUNREACH, .. }), _) => return Ok("no route".into()),
+        (Err(Refusal { errno: libc::EINVAL, .. }), _) => return Ok("blackhole".into()),
+        (Err(Refusal { errno: libc::EHOSTUNREACH, .. }), _) => return Ok("unreachable".into()),
+        (Err(Refusal { errno: libc::EACCES, .. }), _) => return Ok("prohibit".into()),
+        (Err(refusal), _) => return Err(refusal),
+    };
+    let Some((net, found)) = Found::parse(&message) else { return Ok("unknown".into()) };
+    let kind = if message.header.kind == RouteType::Local { "local " } else { "" };
+    let action = action_of(&message, &found).describe(&links);
+    Ok(format!("{kind}{net} {action} proto {}", message.header.protocol))
+}

@@ -1,0 +1,5 @@
+//! The shell.
+
+fn main() -> std::process::ExitCode {
+    xorpsh::main()
+}

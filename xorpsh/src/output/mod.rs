@@ -1,0 +1,144 @@
+//! A command's output, on its way through the pipes and the pager to the screen.
+
+mod pager;
+mod pipes;
+
+use std::borrow::Cow;
+use std::io::{self, BufWriter, IsTerminal, Write};
+
+use pager::Pager;
+use pipes::Filter;
+pub(crate) use pipes::{Layout, Pipes};
+
+/// Ends a command whose output nobody wants any more. It is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("the reader has had enough")]
+pub(crate) struct Enough;
+
+/// A failure that has been explained already.
+#[derive(Debug, thiserror::Error)]
+#[error("the command failed")]
+pub(crate) struct Explained;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Colour {
+    Red = 31,
+    Green = 32,
+}
+
+fn takes_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_some_and(|kind| kind != "dumb")
+}
+
+/// Text that cannot steer a terminal. The escapes are JSON's, so JSON stays valid.
+pub(crate) fn printable(text: &str) -> Cow<'_, str> {
+    let steers = |c: char| c.is_control() && c != '\t';
+    if !text.contains(steers) {
+        return text.into();
+    }
+    let shown = |c| if steers(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
+    text.chars().map(shown).collect()
+}
+
+/// Text of several lines, each [`printable`].
+pub(crate) fn printable_lines(text: &str) -> String {
+    text.lines().map(|line| printable(line).into_owned() + "\n").collect()
+}
+
+/// Says something beside the output.
+pub(crate) fn remark(text: &str) {
+    // There is nowhere left to report a failure to.
+    let _ = io::stderr().write_all(printable_lines(text).as_bytes());
+}
+
+pub(crate) fn report(error: &anyhow::Error) {
+    if !error.is::<Explained>() {
+        let label = if takes_colour(&io::stderr()) { "\x1b[31merror:\x1b[0m " } else { "error: " };
+        let _ = io::stderr().write_all(label.as_bytes());
+        remark(&format!("{error:#}"));
+    }
+}
+
+fn written<T>(result: io::Result<T>) -> anyhow::Result<T> {
+    result.map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Enough.into(),
+        _ => anyhow::Error::new(error).context("cannot write the output"),
+    })
+}
+
+pub(crate) struct Output {
+    sink: BufWriter<io::Stdout>,
+    filters: Vec<Filter>,
+    pager: Option<Pager>,
+    colours: bool,
+    /// If JSON is wanted of a command that has only text, how many lines have gone into it.
+    wrapped: Option<usize>,
+}
+
+impl Output {
+    pub(crate) fn new(pipes: Pipes, pages: bool) -> Self {
+        Self {
+            sink: BufWriter::with_capacity(32 << 10, io::stdout()),
+            filters: pipes.filters,
+            pager: (pages && !pipes.no_more && io::stdout().is_terminal()).then(Pager::new),
+            colours: takes_colour(&io::stdout()) && !pipes.json,
+            wrapped: pipes.json.then_some(0),
+        }
+    }
+
+    /// Whether JSON is wanted. If so, the caller must write it.
+    pub(crate) fn take_json(&mut self) -> bool {
+        self.wrapped.take().is_some()
+    }
+
+    pub(crate) fn stop_paging(&mut self) {
+        self.pager = None;
+    }
+
+    pub(crate) fn line(&mut self, text: &str) -> anyhow::Result<()> {
+        self.coloured(None, text)
+    }
+
+    pub(crate) fn coloured(&mut self, colour: Option<Colour>, text: &str) -> anyhow::Result<()> {
+        if let Some(count) = &mut self.wrapped {
+            *count += 1;
+            let before = if *count == 1 { "{\"lines\": [" } else { "," };
+            return self.emit(None, &format!("{before}{}", serde_json::Value::from(text)));
+        }
+        if self.filters.iter_mut().all(|filter| filter.passes(text)) {
+            self.emit(colour, text)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn emit(&mut self, colour: Option<Colour>, text: &str) -> anyhow::Result<()> {
+        let text = printable(text);
+        if let Some(pager) = &mut self.pager {
+            anyhow::ensure!(written(pager.admit(&mut self.sink, &text))?, Enough);
+        }
+        written(match colour.filter(|_| self.colours) {
+            Some(colour) => writeln!(self.sink, "\x1b[{}m{text}\x1b[0m", colour as u8),
+            None => writeln!(self.sink, "{text}"),
+        })
+    }
+
+    pub(crate) fn flush(&mut self) -> anyhow::Result<()> {
+        written(self.sink.flush())
+    }
+
+    /// Writes what had to wait for the end.
+    pub(crate) fn finish(mut self) -> anyhow::Result<()> {
+        if let Some(count) = self.wrapped.take() {
+            self.emit(None, if count == 0 { "{\"lines\": []}" } else { "]}" })?;
+        }
+        while !self.filters.is_empty() {
+            if let Filter::Count(count) = self.filters.remove(0) {
+                self.line(&format!("Count: {count} lines"))?;
+            }
+        }
+        self.flush()
+    }
+}

@@ -1,0 +1,258 @@
+//! The commands of configuration mode.
+
+use anyhow::{Context, bail, ensure};
+use itertools::Itertools;
+use rtrmgr_config::path::{self, Segment, Values};
+use rtrmgr_config::template::Shape;
+use xrl::Error;
+use xrl_interfaces::rtrmgr_commit_v0_1::CommitArgs;
+
+use super::commands::Action;
+use super::{Mode, Recognised, Shell};
+use crate::link::{Access, Connection, user_name};
+use crate::output::Output;
+
+const DEFAULT_CONFIRMATION_SECONDS: u32 = 600;
+
+/// The comment, and the seconds for confirmation or 0, from the words after `commit`.
+fn commit_options(mut words: &[String]) -> anyhow::Result<(String, u32)> {
+    let (mut comment, mut seconds) = (String::new(), 0);
+    while let [word, rest @ ..] = words {
+        words = rest;
+        match (word.as_str(), rest) {
+            ("comment", [text, rest @ ..]) => (comment, words) = (text.clone(), rest),
+            ("confirmed", [time, rest @ ..]) if time != "comment" => {
+                let unit = if rest.first().is_some_and(|unit| unit == "seconds") { 1 } else { 60 };
+                let total = time.parse::<u32>().ok().and_then(|time| time.checked_mul(unit));
+                let total = total.filter(|&total| total > 0);
+                seconds = total.with_context(|| {
+                    format!("{time:?} is not a time; use a whole number from 1")
+                })?;
+            }
+            ("confirmed", _) => seconds = DEFAULT_CONFIRMATION_SECONDS,
+            _ => {}
+        }
+    }
+    Ok((comment, seconds))
+}
+
+/// Runs a call that may commit, without the operator being told of it as news.
+async fn quietly(
+    to: &Connection,
+    changes: bool,
+    call: impl Future<Output = Result<(), Error>>,
+) -> Result<(), Error> {
+    to.own_changes.update(|count| count + u32::from(changes));
+    call.await.inspect_err(|_| to.own_changes.update(|count| count.saturating_sub(changes.into())))
+}
+
+impl Shell {
+    pub(super) fn configure(
+        &mut self,
+        command: &Recognised<'_, '_>,
+        out: &mut Output,
+    ) -> anyhow::Result<()> {
+        self.refresh()?;
+        let Recognised { action, words, .. } = command;
+        let said = match action {
+            Action::Configure(access) => self.enter(*access)?,
+            Action::Status => {
+                return self.configuring_users()?.iter().try_for_each(|user| out.line(user));
+            }
+            Action::Check => self.check()?,
+            Action::Commit => self.commit(&words[1..])?,
+            Action::Rollback => self.rollback(words.get(1).map_or("0", String::as_str))?,
+            Action::Load => self.load(&words[1])?,
+            Action::Save => self.save(&words[1])?,
+            Action::Set | Action::Create | Action::Delete | Action::Edit => {
+                return self.edit(command);
+            }
+            _ => return self.go_up(action),
+        };
+        said.lines().try_for_each(|line| out.line(line))
+    }
+
+    fn configuring_users(&self) -> anyhow::Result<Vec<String>> {
+        let users =
+            self.link.ask(async |to| to.rtrmgr.get_config_users(to.token().await?).await)?;
+        Ok(users.into_iter().map(user_name).collect())
+    }
+
+    fn enter(&mut self, access: Access) -> anyhow::Result<String> {
+        let others = self.configuring_users()?;
+        self.link.set_access(Some(access));
+        let entered = self.link.ask(async |to| to.configuring().await.map(drop));
+        entered.inspect_err(|_| self.link.set_access(None))?;
+        self.mode = Mode::Configuration;
+        Ok(match &others[..] {
+            _ if !self.is_interactive => String::new(),
+            [] => "Entering configuration mode.".to_owned(),
+            _ => format!(
+                "Entering configuration mode. Also in it: {}.",
+                others.iter().unique().join(", ")
+            ),
+        })
+    }
+
+    fn go_up(&mut self, action: &Action) -> anyhow::Result<()> {
+        match action {
+            Action::Top => self.level.clear(),
+            Action::Up => drop(self.level.pop()),
+            Action::Exit if self.level.pop().is_some() => {}
+            Action::Exit | Action::Leave if self.has_edits() => {
+                bail!("there are uncommitted changes\n  help: \"commit\" them, or \"exit discard\"")
+            }
+            _ => {
+                self.candidate.discard();
+                (self.mode, self.level) = (Mode::Operational, Vec::new());
+                self.link.set_access(None);
+                if self.link.is_connected() {
+                    self.link.ask(async |to| to.leave().await)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn edit(
+        &mut self,
+        Recognised { action, words, rest, .. }: &Recognised<'_, '_>,
+    ) -> anyhow::Result<()> {
+        ensure!(!rest.is_empty(), "\"{}\" needs a path\n  help: type \"?\" after it", words[0]);
+        let values =
+            if matches!(action, Action::Delete) { Values::Optional } else { Values::Required };
+        let path: Vec<Segment> = self.paths(action).read(rest, values)?;
+        let (templates, name) =
+            (&*self.templates, path::display(&self.templates, &path).to_string());
+        let is_leaf = path
+            .last()
+            .is_some_and(|last| matches!(templates[last.definition].shape, Shape::Leaf(_)));
+        match action {
+            Action::Delete => return self.candidate.delete(templates, &path),
+            Action::Edit => {
+                ensure!(!is_leaf, "\"{name}\" is a value; use \"set\"");
+                self.level = path;
+                return Ok(());
+            }
+            Action::Create => {
+                let is_new = self
+                    .candidate
+                    .edited
+                    .find(templates, &path)
+                    .iter()
+                    .all(|node| node.is_defaulted());
+                ensure!(is_new, "\"{name}\" exists already\n  help: \"set\" changes it");
+            }
+            _ => {}
+        }
+        self.candidate.set(templates, &path)
+    }
+
+    fn check(&mut self) -> anyhow::Result<String> {
+        let delta = self.candidate.delta(&self.templates)?;
+        self.link.ask(async move |to| {
+            to.commits.check(to.configuring().await?, &delta.additions, &delta.deletions).await
+        })?;
+        Ok("The configuration passes the check.".to_owned())
+    }
+
+    fn commit(&mut self, options: &[String]) -> anyhow::Result<String> {
+        let (comment, confirm_seconds) = commit_options(options)?;
+        self.link.await_router()?;
+        self.refresh()?;
+        let had_edits = loop {
+            let (delta, revision) = (self.candidate.delta(&self.templates)?, self.revision);
+            let (comment, changes) = (comment.clone(), !delta.is_empty());
+            let committed = self.link.ask(async move |to| {
+                let (token, deltas, deletions) =
+                    (to.configuring().await?, &*delta.additions, &*delta.deletions);
+                let args = CommitArgs {
+                    token,
+                    revision,
+                    deltas,
+                    deletions,
+                    comment: &comment,
+                    confirm_seconds,
+                };
+                quietly(to, changes, to.commits.commit(args)).await
+            });
+            self.link.replace_stale(true);
+            match committed {
+                Ok(()) => break changes,
+                Err(error) if error.is::<crate::interrupt::Interrupted>() => {
+                    return Err(error
+                        .context("the commit goes on; \"show system commits\" tells how it ends"));
+                }
+                // Another commit came first, and ours may still fit after it.
+                Err(_) if self.refresh().is_ok() && self.revision != revision => {}
+                Err(error) => return Err(error.context("nothing was committed")),
+            }
+        };
+        self.candidate.base = self.candidate.edited.clone();
+        Ok(match confirm_seconds {
+            0 if had_edits => "Commit complete.".to_owned(),
+            0 => "Commit complete, with nothing changed.".to_owned(),
+            _ => format!(
+                "Commit complete. It is rolled back unless you commit again within {confirm_seconds} s."
+            ),
+        })
+    }
+
+    fn rollback(&mut self, number: &str) -> anyhow::Result<String> {
+        let index: u32 = number.parse().ok().with_context(|| {
+            format!("{number:?} is not a commit's number; \"run show system commits\" lists them")
+        })?;
+        if index == 0 {
+            self.candidate.discard();
+            return Ok("The edits are dropped.".to_owned());
+        }
+        let text =
+            self.link.ask(async move |to| to.commits.get_commit(to.token().await?, index).await)?;
+        self.candidate.replace(self.read_config(&text)?);
+        Ok(format!(
+            "Commit {index} is loaded. \"show | compare\" shows the change, and \"commit\" makes it."
+        ))
+    }
+
+    /// The router manager has its own idea of relative names only if it has been given one.
+    fn locate(&self, name: &str) -> anyhow::Result<String> {
+        let directory = self.names(&["rtrmgr", "config-directory"].map(str::to_owned));
+        if name.starts_with("file://") || directory.iter().any(|directory| !directory.is_empty()) {
+            return Ok(name.to_owned());
+        }
+        let path =
+            std::path::absolute(name).with_context(|| format!("{name:?} is not a file name"))?;
+        path.into_os_string()
+            .into_string()
+            .ok()
+            .context("the current directory's name is not UTF-8")
+    }
+
+    fn load(&mut self, name: &str) -> anyhow::Result<String> {
+        ensure!(
+            !self.has_edits(),
+            "loading would lose your uncommitted changes\n  help: \"commit\" them, or drop them with \"rollback 0\""
+        );
+        let (file, revision) = (self.locate(name)?, self.revision);
+        self.link.replace_stale(true);
+        self.link.ask(async move |to| {
+            let token = to.configuring().await?;
+            quietly(to, true, to.called_back(|us| to.rtrmgr.load_config(token, us, &file))).await?;
+            // A file that changes nothing brings no notice.
+            let is_same = to.commits.get_config(token).await?.revision == revision;
+            to.own_changes.update(|count| count.saturating_sub(is_same.into()));
+            Ok(())
+        })?;
+        Ok(format!("Loaded and committed {name}."))
+    }
+
+    fn save(&mut self, name: &str) -> anyhow::Result<String> {
+        let file = self.locate(name)?;
+        self.link.ask(async move |to| {
+            let token = to.token().await?;
+            to.called_back(|us| to.rtrmgr.save_config(token, us, &file)).await
+        })?;
+        let without = if self.has_edits() { ", without your uncommitted changes" } else { "" };
+        Ok(format!("Saved the running configuration to {name}{without}."))
+    }
+}

@@ -1,0 +1,85 @@
+//! What may be typed next, for `?` and Tab.
+
+use rtrmgr_config::Word;
+
+use super::commands::Action;
+use super::{Mode, Shell};
+use crate::grammar::{Choice, Match};
+use crate::line::{Line, split_last_word};
+use crate::output::{Output, Pipes};
+use crate::paths::Reach;
+
+const KEYS: &str = "
+\"?\" lists what can follow, Tab completes a word, and a word may be cut short.
+Up and Ctrl-R go through the history. Ctrl-C stops a command; Ctrl-D leaves.
+After any command: | match, | except, | find, | count, | no-more, | json.";
+
+fn list(choices: &[Choice], out: &mut Output) -> anyhow::Result<()> {
+    let width = choices.iter().map(|choice| choice.word.chars().count()).max().unwrap_or_default();
+    choices.iter().try_for_each(|Choice { word, help }| {
+        out.line(format!("  {word:width$}  {help}").trim_end())
+    })
+}
+
+impl Shell {
+    /// The ways to go on from an unfinished line.
+    pub(crate) fn choices(&mut self, text: &str) -> anyhow::Result<Vec<Choice>> {
+        let (finished, begun) = split_last_word(text);
+        let Line { command, pipes } = Line::parse(finished)?;
+        self.refresh()?;
+        let mut choices = match pipes.last() {
+            None => self.command_choices(&command, begun, self.mode)?,
+            Some(pipe) => {
+                let action = self.recognise(&command, self.mode)?.action;
+                Pipes::choices(pipe, matches!(action, Action::Show(_) | Action::ShowRunning(_)))?
+            }
+        };
+        let is_free = |choice: &Choice| !choice.is_word() && *choice != Choice::enter();
+        choices.retain(|choice| choice.word.starts_with(begun) || is_free(choice));
+        Ok(choices)
+    }
+
+    fn command_choices(
+        &mut self,
+        typed: &[Word<'_>],
+        begun: &str,
+        mode: Mode,
+    ) -> anyhow::Result<Vec<Choice>> {
+        if mode == Mode::Operational {
+            self.refresh_forms(typed)?;
+        }
+        let names = |path: &[String]| self.names(path);
+        let found = Match::new(self.forms(mode, mode != self.mode), typed, &names)?;
+        let rest = &typed[found.words.len()..];
+        let mut choices = match found.ended().and_then(|form| form.action.as_ref()) {
+            Some(Action::Run) => return self.command_choices(rest, begun, Mode::Operational),
+            Some(action @ (Action::Set | Action::Create | Action::Edit)) => {
+                self.paths(action).choices(rest, begun, Reach::Any)?
+            }
+            Some(action @ (Action::Delete | Action::Show(_) | Action::ShowRunning(_))) => {
+                self.paths(action).choices(rest, begun, Reach::Existing)?
+            }
+            Some(_) => vec![Choice::enter()],
+            None => Vec::new(),
+        };
+        choices.extend(found.choices(&names));
+        Ok(choices)
+    }
+
+    pub(crate) fn print_help(&mut self, text: &str) -> anyhow::Result<()> {
+        let choices = self.choices(text)?;
+        anyhow::ensure!(
+            !choices.is_empty(),
+            "nothing begins with {:?} here",
+            split_last_word(text).1
+        );
+        let mut out = Output::new(Pipes::default(), self.is_interactive);
+        list(&choices, &mut out)?;
+        out.finish()
+    }
+
+    pub(super) fn overview(&mut self, out: &mut Output) -> anyhow::Result<()> {
+        list(&self.choices("")?, out)?;
+        KEYS.lines().try_for_each(|line| out.line(line))
+    }
+}
