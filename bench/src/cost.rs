@@ -18,15 +18,13 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use crate::lab::Router;
+use crate::lab::packet::{Packet, mac};
 use crate::table::{address_in, is_ordinary};
+use crate::witness::{XDP_PASS, XDP_REDIRECT, context};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/harness"));
 
-const INGRESS: &str = "r0";
-const INGRESS_MAC: [u8; 6] = [2, 0, 0, 0, 1, 1];
 const TURNS: usize = 5;
-const XDP_PASS: u32 = 2;
-const XDP_REDIRECT: u32 = 4;
 
 /// Median nanoseconds a packet, each with the wrapper's own cost in it.
 #[derive(Clone, Copy, Debug)]
@@ -102,7 +100,7 @@ impl Harness {
         let mut words = [0; control::WORDS];
         words[control::COUNT] = (destinations.len() / size_of::<Destination>()) as u64;
         words[control::MAC..]
-            .copy_from_slice(&MacBits::from_octets(INGRESS_MAC).words().map(u64::from));
+            .copy_from_slice(&MacBits::from_octets(mac(1, 1).0).words().map(u64::from));
         let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
         let mut control =
             PerCpuArray::try_from(ebpf.map_mut("CONTROL").context("no control words")?)?;
@@ -128,14 +126,11 @@ impl Harness {
     /// Returns nanoseconds a packet. It must run in the router's namespace.
     fn run(&mut self, contender: &ProgramFd, action: u32) -> anyhow::Result<f64> {
         self.contender.set(0, contender, 0)?;
-        // `struct xdp_md`: data, its end, metadata, the ingress interface, its queue, the egress.
-        let context =
-            [0, u32::try_from(self.frame.len())?, 0, nix::net::if_::if_nametoindex(INGRESS)?, 0, 0]
-                .map(u32::to_ne_bytes);
+        let context = context(&self.frame)?;
         let (frame, repeat) = (self.frame.clone(), self.rounds);
         let options = TestRunOptions {
             data_in: Some(&frame),
-            ctx_in: Some(context.as_flattened()),
+            ctx_in: Some(&context),
             repeat,
             ..TestRunOptions::default()
         };
@@ -158,35 +153,7 @@ fn destination(address: IpAddr) -> Vec<u8> {
 }
 
 /// A UDP packet from the left-hand host, in a frame of the least size for IPv4.
-fn frame(destination: IpAddr) -> Vec<u8> {
-    const UDP: u8 = 17;
-    let mut frame = [INGRESS_MAC, [2, 0, 0, 0, 1, 2]].concat();
-    match destination {
-        IpAddr::V4(destination) => {
-            frame.extend([0x08, 0, 0x45, 0, 0, 46, 0, 0, 0, 0, TTL, UDP, 0, 0, 10, 0, 1, 2]);
-            frame.extend(destination.octets());
-            let checksum = internet_checksum(&frame[14..]);
-            frame[24..26].copy_from_slice(&checksum);
-        }
-        IpAddr::V6(destination) => {
-            frame.extend([0x86, 0xdd, 0x60, 0, 0, 0, 0, 26, UDP, TTL]);
-            frame.extend(std::net::Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 2).octets());
-            frame.extend(destination.octets());
-        }
-    }
-    frame.extend([0, 9, 0, 9, 0, 26, 0, 0]);
-    frame.extend([0; 18]);
-    frame
-}
-
-/// The checksum of RFC 1071.
-pub fn internet_checksum(bytes: &[u8]) -> [u8; 2] {
-    let words = bytes
-        .chunks(2)
-        .map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]));
-    let sum = words.fold(0_u16, |sum, word| {
-        let (sum, carry) = sum.overflowing_add(word);
-        sum + u16::from(carry)
-    });
-    (!sum).to_be_bytes()
+pub fn frame(destination: IpAddr) -> Vec<u8> {
+    Packet { ttl: TTL, ..Packet::udp(crate::lab::left_address(destination), destination, 18) }
+        .frame()
 }

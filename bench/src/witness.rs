@@ -1,10 +1,11 @@
 //! What the kernel and the XDP maps hold, read without the router's help.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use anyhow::Context;
 use aya::maps::{LpmTrie, Map, MapData, MapInfo};
-use aya::programs::{ProgramInfo, loaded_programs};
+use aya::programs::{ProgramInfo, TestRun, TestRunOptions, Xdp, loaded_programs};
 use ipnet::IpNet;
 
 use crate::lab::Namespace;
@@ -12,6 +13,13 @@ use crate::lab::Namespace;
 /// The prefixes of the main table's routes with `proto xorp`.
 pub fn kernel_prefixes(namespace: &Namespace) -> anyhow::Result<BTreeSet<IpNet>> {
     let mut prefixes = BTreeSet::new();
+    for_each_route(namespace, |prefix, _| {
+        prefixes.insert(prefix);
+    })?;
+    Ok(prefixes)
+}
+
+fn for_each_route(namespace: &Namespace, mut visit: impl FnMut(IpNet, &str)) -> anyhow::Result<()> {
     for (family, default) in [("-4", "0.0.0.0/0"), ("-6", "::/0")] {
         for line in namespace.run(&format!("ip -N -oneline {family} route show proto 14"))?.lines()
         {
@@ -19,12 +27,12 @@ pub fn kernel_prefixes(namespace: &Namespace) -> anyhow::Result<BTreeSet<IpNet>>
             let prefix = line.split(' ').take(2).find_map(|word| match word {
                 "default" => default.parse().ok(),
                 _ if word.contains('/') => word.parse().ok(),
-                _ => word.parse::<std::net::IpAddr>().ok().map(IpNet::from),
+                _ => word.parse::<IpAddr>().ok().map(IpNet::from),
             });
-            prefixes.insert(prefix.with_context(|| format!("cannot read the route {line:?}"))?);
+            visit(prefix.with_context(|| format!("cannot read the route {line:?}"))?, line);
         }
     }
-    Ok(prefixes)
+    Ok(())
 }
 
 pub fn program(id: u32) -> anyhow::Result<ProgramInfo> {
@@ -42,7 +50,7 @@ pub fn map(program: &ProgramInfo, name: &str) -> anyhow::Result<MapData> {
 
 fn keys<const N: usize>(program: &ProgramInfo, name: &str) -> anyhow::Result<Vec<IpNet>>
 where
-    std::net::IpAddr: From<[u8; N]>,
+    IpAddr: From<[u8; N]>,
 {
     let trie = LpmTrie::<_, [u8; N], u16>::try_from(Map::LpmTrie(map(program, name)?))?;
     trie.keys()
@@ -57,4 +65,48 @@ where
 pub fn trie_prefixes(program_id: u32) -> anyhow::Result<BTreeSet<IpNet>> {
     let program = program(program_id)?;
     Ok(keys::<4>(&program, "TRIE4")?.into_iter().chain(keys::<16>(&program, "TRIE6")?).collect())
+}
+
+pub const XDP_DROP: u32 = 1;
+pub const XDP_PASS: u32 = 2;
+pub const XDP_REDIRECT: u32 = 4;
+
+/// The `struct xdp_md` of a frame that comes in on `r0`. It must run in the router's namespace.
+pub fn context(frame: &[u8]) -> anyhow::Result<Vec<u8>> {
+    // The data, its end, metadata, the ingress interface, its queue, and the egress.
+    let fields = [0, u32::try_from(frame.len())?, 0, nix::net::if_::if_nametoindex("r0")?, 0, 0];
+    Ok(fields.map(u32::to_ne_bytes).concat())
+}
+
+/// Runs the router's program on each frame, sending nothing. Returns its actions and the frames.
+pub fn dry_run(
+    router: &crate::lab::Router,
+    frames: impl Iterator<Item = Vec<u8>> + Send,
+) -> anyhow::Result<Vec<(u32, Vec<u8>)>> {
+    let info = program(router.status()?.program_id)?;
+    let program =
+        Xdp::from_program_info(info, "".into(), aya_obj::programs::XdpAttachType::Interface)?;
+    let run = |frame: Vec<u8>| {
+        let (context, mut after) = (context(&frame)?, frame.clone());
+        let options = TestRunOptions {
+            data_in: Some(&frame),
+            data_out: Some(&mut after),
+            ctx_in: Some(&context),
+            ..TestRunOptions::default()
+        };
+        Ok((program.test_run(options)?.return_value, after))
+    };
+    router.namespace.enter(|| frames.map(run).collect())
+}
+
+/// The gateways, in order, of each route in the main table with `proto xorp`.
+pub fn kernel_gateways(namespace: &Namespace) -> anyhow::Result<BTreeMap<IpNet, Vec<IpAddr>>> {
+    let mut routes = BTreeMap::new();
+    for_each_route(namespace, |prefix, line| {
+        let after_via = line.split(" via ").skip(1).filter_map(|rest| rest.split(' ').next());
+        let mut gateways: Vec<IpAddr> = after_via.filter_map(|word| word.parse().ok()).collect();
+        gateways.sort();
+        routes.insert(prefix, gateways);
+    })?;
+    Ok(routes)
 }

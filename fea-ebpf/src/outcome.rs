@@ -35,7 +35,7 @@ outcomes! {
     ForwardingOff "forwarding-off" "Forwarding is switched off",
     StandingDown "standing-down" "The fast path is standing down",
     Malformed "malformed" "A bad version, length or checksum, or a frame in several buffers",
-    Options "options" "IP options or a hop-by-hop header",
+    Options "options" "IP options, a hop-by-hop header, or perhaps neighbour discovery",
     SpecialAddress "special-address" "A multicast, link-local, loopback or reserved address",
     Local "local" "For an address of the router",
     NoRoute "no-route" "No route",

@@ -10,7 +10,7 @@ fn modules_start_in_dependency_order_and_stop_in_reverse_leaving_nothing() {
     let mut router = boot_lab(&lab, "");
     let (pids, program) = (router.pids().unwrap(), router.status().unwrap().program_id);
     assert_eq!(pids["interfaces"], pids["fea"]);
-    assert_eq!(std::collections::BTreeSet::from_iter(pids.values()).len(), 3);
+    assert_eq!(pids.values().collect::<std::collections::BTreeSet<_>>().len(), 3);
     expect_route(&lab.router, "198.18.0.0/15", "via 10.0.2.2 dev r1 proto 14");
     expect_route(&lab.router, "2001:2::/48", "via 2001:db8:2::2 dev r1 proto 14");
 

@@ -88,7 +88,7 @@ fn a_failed_commit_is_undone_in_every_module_and_in_the_kernel() {
 
     // The program has been attached again, and switching IPv6 forwarding makes and removes routes.
     let lines = |state: &str| {
-        std::collections::BTreeSet::from_iter(state.lines().map(|line| line.trim().to_owned()))
+        state.lines().map(|line| line.trim().to_owned()).collect::<std::collections::BTreeSet<_>>()
     };
     let restored = bench::lab::wait_for("", || {
         Ok((lines(&host_state(&lab.router)) == lines(&state)).then_some(()))

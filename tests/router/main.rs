@@ -6,10 +6,18 @@
 mod support;
 
 mod boot;
+mod client;
 mod commits;
+mod differential;
 mod forwarding;
+mod kernel;
+mod links;
 mod nodes;
+mod packets;
+mod ports;
 mod programs;
+mod rib;
+mod rig;
 mod sessions;
 mod shell;
 mod show;

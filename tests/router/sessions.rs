@@ -4,9 +4,9 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use bench::lab::Session;
-use xrl::{Args, Event, Events, Options, TargetSpec};
 use xrl_interfaces::rtrmgr_client_v0_2::METHODS;
 
+use crate::client::Client;
 use crate::support::*;
 
 const NOBODY: u32 = 65534;
@@ -35,60 +35,24 @@ fn boot_with_mounts(namespace: &Namespace, dir: &Path) -> Router {
 /// A client that takes notifications.
 struct Shell {
     session: Session,
-    xrl: xrl::Router,
-    events: Events,
-    heard: Vec<(&'static str, Args)>,
+    client: Client,
 }
 
 impl Shell {
     async fn open(uid: u32) -> Self {
-        let (xrl, events) = xrl::Router::join(
-            &Options::default(),
-            TargetSpec { class: "shell", interfaces: &[METHODS] },
-        )
-        .await
-        .unwrap();
-        Self { session: Session::open(&xrl, uid).await.unwrap(), xrl, events, heard: Vec::new() }
+        let client = Client::join("shell", &[METHODS]).await;
+        Self { session: Session::open(&client.xrl, uid).await.unwrap(), client }
     }
 
     /// Calls a method of `rtrmgr/0.1` with the token, and returns its results or its refusal.
     async fn call(&self, call: &str) -> String {
         let (method, args) = call.split_once('?').unwrap_or((call, ""));
-        let args = args.replace("TARGET", &format!("target:txt={}", self.xrl.instance()));
-        let xrl = format!("rtrmgr/rtrmgr/0.1/{method}?token:txt={}&{args}", self.session.token);
-        self.xrl
-            .call(&xrl.parse().unwrap())
-            .await
-            .map_or_else(|error| error.note, |results| results.to_string())
+        let (token, args) = (&self.session.token, args.replace("TARGET", "target:txt=SELF"));
+        self.client.call(&format!("rtrmgr/rtrmgr/0.1/{method}?token:txt={token}&{args}")).await
     }
 
-    /// The next notification of this kind, with its values joined by `|`.
     async fn hear(&mut self, method: &str) -> String {
-        loop {
-            if let Some(index) = self.heard.iter().position(|heard| heard.0.ends_with(method)) {
-                return self
-                    .heard
-                    .remove(index)
-                    .1
-                    .0
-                    .iter()
-                    .map(|atom| atom.value.to_string())
-                    .collect::<Vec<_>>()
-                    .join("|");
-            }
-            let event =
-                tokio::time::timeout(std::time::Duration::from_secs(30), self.events.next())
-                    .await
-                    .expect(method);
-            let Event::Calls(calls) = event else { panic!("the router has gone") };
-            calls.serve(|call| {
-                let method = METHODS[call.method];
-                call.answer_args(|args| {
-                    self.heard.push((method, args));
-                    Ok(Args::new())
-                });
-            });
-        }
+        self.client.hear(method).await
     }
 
     async fn file(&mut self, method: &str, path: &Path) -> String {

@@ -31,7 +31,7 @@ fn edits_are_marked_compared_committed_and_rolled_back() {
          - route 2001:2::/48 {\n-     next-hop: 2001:db8:2::2\n- }\n"
     );
     assert_eq!(
-        shown("top\nshow | compare | except 2001 | except }"),
+        shown("top\nshow | compare | except 2001 | except \"}\""),
         "[edit protocols static]\n[edit protocols static route 198.18.0.0/15]\n+     metric: 7\n\
          [edit protocols static]\n+     route 10.9.0.0/16 {\n+         next-hop: 10.0.2.3\n"
     );

@@ -50,9 +50,7 @@ pub fn boot(namespace: &Namespace, config: &str) -> Router {
 pub fn boot_lab(lab: &Lab, more: &str) -> Router {
     let router = boot(&lab.router, &format!("{CONFIG}\n{more}"));
     for address in bench::lab::FAR_ADDRESSES {
-        eventually(&format!("{address} to be reached in XDP"), || {
-            crosses(lab, &router, address) == Some(Carrier::Xdp)
-        });
+        expect_carrier(lab, &router, address, Some(Carrier::Xdp));
     }
     router
 }
@@ -204,4 +202,25 @@ pub fn json(router: &Router, command: &str) -> serde_json::Value {
 /// Text with each run of white space as one space.
 pub fn squeezed(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// Waits until a ping is carried so, or with nothing until it gets no reply.
+#[track_caller]
+pub fn expect_carrier(lab: &Lab, router: &Router, address: &str, carrier: Option<Carrier>) {
+    let is_so = || Ok((crosses(lab, router, address) == carrier).then_some(()));
+    assert!(
+        bench::lab::wait_for("a ping", is_so).is_ok(),
+        "{address}: expected {carrier:?}, found {:?}\n{}{}",
+        crosses(lab, router, address),
+        xorpsh(router, &format!("show forwarding {address}\nshow xdp counters")),
+        router.log()
+    );
+}
+
+/// Waits until the RIB, the kernel and the XDP maps agree.
+#[track_caller]
+pub fn expect_agreement(router: &Router) {
+    let check = || try_xorpsh(router, "show forwarding check");
+    let waited = bench::lab::wait_for("agreement", || Ok((check().0 == 0).then_some(())));
+    assert!(waited.is_ok(), "{:?}\n{}", check(), router.log());
 }

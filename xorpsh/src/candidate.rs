@@ -82,7 +82,7 @@ impl Candidate {
     }
 
     /// Makes the same edits to a new running configuration.
-    pub(crate) fn rebase(&mut self, templates: &Templates, running: Config) {
+    pub(crate) fn rebase(&mut self, templates: &Templates, running: &Config) {
         let base = std::mem::replace(&mut self.base, running.clone());
         let edited = std::mem::replace(&mut self.edited, running.clone());
         let mut replay = Replay { templates, candidate: self, path: Vec::new() };
@@ -178,7 +178,7 @@ mod tests {
         ] {
             let mut candidate =
                 Candidate { base: config(base), edited: config(ours), conflicts: Vec::new() };
-            candidate.rebase(&templates, config(theirs));
+            candidate.rebase(&templates, &config(theirs));
             assert_eq!(candidate.edited, config(merged), "{base} / {ours} / {theirs}");
             let expected = Vec::from_iter(conflict.map(|below| format!("{ROUTE}{below}")));
             assert_eq!(candidate.conflicts, expected, "{base} / {ours} / {theirs}");

@@ -108,7 +108,7 @@ fn every_recorded_xorp_message_decodes_and_encodes_back_to_the_same_bytes() {
         let frame = Frame::parse(&bytes).unwrap().unwrap();
         let has_args = matches!(frame.header.kind, FrameKind::Request | FrameKind::Response);
         let args =
-            if has_args { Args::from_bytes(frame.args).unwrap().to_bytes() } else { Default::default() };
+            if has_args { Args::from_bytes(frame.args).unwrap().to_bytes() } else { Vec::new() };
         let mut written = Vec::new();
         frame.header.write(&mut written, FRAME_BYTES, frame.note, |out| out.extend(args)).unwrap();
         assert_eq!(written, bytes);

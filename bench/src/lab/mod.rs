@@ -6,8 +6,10 @@
 //! ```
 
 mod namespace;
+pub mod packet;
 mod router;
 mod session;
+mod tap;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
@@ -16,6 +18,7 @@ use ipnet::IpNet;
 pub use namespace::{Namespace, Process};
 pub use router::{Router, Status};
 pub use session::Session;
+pub use tap::Tap;
 
 /// How many addresses the right-hand host answers to as a next hop.
 pub const NEXT_HOPS: u8 = 16;
@@ -38,6 +41,14 @@ pub fn next_hop(prefix: IpNet, number: u8) -> IpAddr {
     match prefix {
         IpNet::V4(_) => Ipv4Addr::new(10, 0, 2, 2 + number).into(),
         IpNet::V6(_) => Ipv6Addr::new(0x2001, 0xdb8, 2, 0, 0, 0, 0, 2 + u16::from(number)).into(),
+    }
+}
+
+/// The left-hand host's address in the family of `other`.
+pub fn left_address(other: IpAddr) -> IpAddr {
+    match other {
+        IpAddr::V4(_) => Ipv4Addr::new(10, 0, 1, 2).into(),
+        IpAddr::V6(_) => Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 2).into(),
     }
 }
 
@@ -85,12 +96,14 @@ impl Lab {
     }
 }
 
-/// Polls until `check` gives a value, and fails if it has not after a generous while.
+/// Polls until `check` gives a value, and fails if it has not after 45 seconds, or as many as
+/// `LAB_PATIENCE` says.
 pub fn wait_for<T>(
     what: &str,
     mut check: impl FnMut() -> anyhow::Result<Option<T>>,
 ) -> anyhow::Result<T> {
-    let deadline = Instant::now() + Duration::from_secs(45);
+    let seconds = std::env::var("LAB_PATIENCE").ok().and_then(|text| text.parse().ok());
+    let deadline = Instant::now() + Duration::from_secs(seconds.unwrap_or(45));
     loop {
         if let Some(value) = check()? {
             return Ok(value);

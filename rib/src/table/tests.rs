@@ -98,7 +98,7 @@ fn a_chain_resolves_up_to_its_limit_and_no_further() {
     }
     let resolved =
         (21..=40).filter(|link| standing(&mut table, &format!("{link}.0.0.0/8")).is_ok());
-    assert_eq!(resolved.collect::<Vec<_>>(), Vec::from_iter(21..=36));
+    assert_eq!(resolved.collect::<Vec<_>>(), (21..=36).collect::<Vec<_>>());
 }
 
 #[test]
@@ -109,12 +109,10 @@ fn an_interest_covers_the_widest_range_with_one_answer_and_hears_of_changes() {
     let range = table.register_interest("bgp", "172.16.1.1".parse().unwrap()).range;
     assert_eq!(range.to_string(), "172.16.0.0/17");
     let heard = |table: &mut Table<Ipv4>| {
-        Vec::from_iter(
-            table
-                .take_notices()
-                .into_iter()
-                .map(|one| one.route.map(|route| route.first_neighbour().to_string())),
-        )
+        let routes = table.take_notices().into_iter().map(|one| one.route);
+        routes
+            .map(|route| route.map(|route| route.first_neighbour().to_string()))
+            .collect::<Vec<_>>()
     };
 
     add(&mut table, "static", "172.16.200.0/24", "10.0.0.3");

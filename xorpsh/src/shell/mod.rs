@@ -144,7 +144,7 @@ impl Shell {
             (self.templates, self.template_files, self.level) =
                 (Rc::new(templates), files, Vec::new());
         }
-        self.candidate.rebase(&self.templates, self.read_config(&running.config)?);
+        self.candidate.rebase(&self.templates, &self.read_config(&running.config)?);
         self.revision = running.revision;
         Ok(())
     }

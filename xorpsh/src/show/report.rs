@@ -76,11 +76,12 @@ impl Report {
             let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or_default();
             let is_numeric = rows.iter().any(|row| row[key].is_number());
             for (line, cell) in lines.iter_mut().zip(cells) {
-                *line += &if is_numeric {
+                let padded = if is_numeric {
                     format!("{cell:>width$}  ")
                 } else {
                     format!("{cell:width$}  ")
                 };
+                line.push_str(&padded);
             }
         }
         lines.iter().try_for_each(|line| self.line(line))

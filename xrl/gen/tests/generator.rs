@@ -140,7 +140,7 @@ fn every_interface_and_target_file_of_xorp_is_accepted() {
     let paths = entries
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|kind| kind == "xif" || kind == "tgt"));
-    assert!(
-        paths.map(|path| Generator::new().read([path]).unwrap().to_rust().unwrap()).count() > 90
-    );
+    let stubs: Vec<_> =
+        paths.map(|path| Generator::new().read([path]).unwrap().to_rust().unwrap()).collect();
+    assert!(stubs.len() > 90);
 }

@@ -8,7 +8,7 @@ use crate::fib;
 pub use crate::frame::{Ipv4Header as Ipv4, Ipv6Header as Ipv6};
 use crate::frame::{Words, checksum_after_hop, fold, sum};
 use crate::maps::Ingress;
-use crate::packet::require;
+use crate::packet::{ICMPV6, require};
 
 /// An IP header.
 pub trait Family: Words + Sized {
@@ -126,6 +126,8 @@ impl Family for Ipv6 {
         const HOP_BY_HOP: u8 = 0;
         require(octets(self.version_and_flow[0])[0] >> 4 == 6, Outcome::Malformed)?;
         require(self.transport() != Some(HOP_BY_HOP), Outcome::Options)?;
+        // The kernel may answer neighbour discovery for the destination, as its proxy.
+        require(octets(self.next_header_and_hop_limit) != [ICMPV6, u8::MAX], Outcome::Options)?;
         // A zero length may stand for one that the field cannot hold.
         require(self.payload_length != 0, Outcome::Malformed)?;
         let ordinary = |address: &[u16; 8]| fea_ebpf::is_ordinary6(octets(address[0])[0]);

@@ -14,7 +14,7 @@ const ICMP: u8 = 1;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const IPV6_FRAGMENT: u8 = 44;
-const ICMPV6: u8 = 58;
+pub const ICMPV6: u8 = 58;
 /// VXLAN's two and Geneve's. What a tunnel carries may have an unfinished checksum of its own.
 const TUNNEL_PORTS: [u16; 3] = [4789, 8472, 6081];
 
