@@ -178,14 +178,16 @@ fn main() -> anyhow::Result<()> {
     measure("echo, 500 frames a write", &|| bounce(&socket, &frame, 500));
     group.finish();
 
-    let medians: BTreeMap<_, _> =
-        samples.take().into_iter().map(|(name, all)| (name, bench::median(all))).collect();
+    let medians: BTreeMap<_, _> = samples
+        .take()
+        .into_iter()
+        .map(|(name, all)| {
+            (name, bench::Spread::of(all.iter().map(Duration::as_secs_f64).collect()).median)
+        })
+        .collect();
     for (name, echo) in medians.iter().filter(|(name, _)| name.starts_with("echo")) {
         if let Some(xrl) = medians.get("xrl over unix") {
-            println!(
-                "xrl over unix takes {:.2} times as long as {name}",
-                xrl.div_duration_f64(*echo)
-            );
+            println!("xrl over unix takes {:.2} times as long as {name}", xrl / echo);
         }
     }
     Ok(())

@@ -6,142 +6,137 @@
 use std::net::IpAddr;
 use std::os::fd::AsFd;
 
-use anyhow::{Context, ensure};
-use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues, ProgramArray};
-use aya::programs::{ProgramFd, TestRun, TestRunOptions, Xdp};
-use aya::{Ebpf, EbpfLoader};
+use anyhow::{Context, bail, ensure};
+use aya::maps::{Map, ProgramArray};
+use aya::programs::{TestRun, TestRunOptions};
 use fea_ebpf::MacBits;
-use fea_ebpf::harness::{DESTINATIONS, Destination, TTL, control};
+use fea_ebpf::harness::{DESTINATIONS, Destination, TTL, control, digest};
 use ipnet::IpNet;
-use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+use xrl::Mac;
 
+use crate::harness::{Harness, pin_thread};
 use crate::lab::Router;
 use crate::lab::packet::{Packet, mac};
 use crate::table::{address_in, is_ordinary};
-use crate::witness::{XDP_PASS, XDP_REDIRECT, context};
-
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/harness"));
+use crate::witness::{self, XDP_PASS, XDP_REDIRECT, context};
+use crate::{Contender, Spread};
 
 const TURNS: usize = 5;
+const FEWEST_ROUNDS: usize = 100_000;
 
-/// Median nanoseconds a packet, each with the wrapper's own cost in it.
-#[derive(Clone, Copy, Debug)]
-pub struct Costs {
-    pub ours: f64,
-    pub fib_lookup: f64,
-    pub wrapper: f64,
-}
-
-struct Harness {
-    ebpf: Ebpf,
-    contender: ProgramArray<MapData>,
-    frame: Vec<u8>,
-    rounds: u32,
-}
-
-/// Measures packets that come in on `r0`, one for each prefix, in random order. The prefixes must
-/// be of one family. Fails unless both forwarders forward every packet.
-pub fn measure(router: &Router, prefixes: &[IpNet]) -> anyhow::Result<Costs> {
+/// One address in each prefix, in random order. The prefixes must be of one family.
+pub fn spread_over(prefixes: &[IpNet]) -> Vec<IpAddr> {
     let mut random = StdRng::seed_from_u64(1);
-    let mut addresses: Vec<IpAddr> =
+    let mut addresses: Vec<_> =
         prefixes.iter().map(|&prefix| address_in(prefix, &mut random)).collect();
     addresses.retain(|&address| is_ordinary(address) && !crate::lab::overlaps(address.into()));
     addresses.shuffle(&mut random);
     addresses.truncate(DESTINATIONS as usize / 2);
-    let ours = crate::witness::program(router.status()?.program_id)?.fd()?;
+    addresses
+}
 
-    let mut harness = Harness::load(&addresses)?;
-    let contenders = [
-        (ours, XDP_REDIRECT),
-        (harness.load_program("fib_lookup")?, XDP_REDIRECT),
-        (harness.load_program("idle")?, XDP_PASS),
-    ];
-    let before = router.count("forwarded")?;
-    let mut turns = [const { Vec::new() }; 3];
+/// Draws from `addresses` by Zipf's law: the nth is a nth as likely as the first.
+#[expect(
+    clippy::cast_precision_loss,
+    clippy::cast_possible_truncation,
+    clippy::cast_sign_loss,
+    reason = "ranks are small"
+)]
+pub fn skewed(addresses: &[IpAddr]) -> Vec<IpAddr> {
+    let mut random = StdRng::seed_from_u64(2);
+    let mut rank = || (addresses.len() as f64).powf(random.random::<f64>()) as usize - 1;
+    (0..addresses.len().min(300_000)).map(|_| addresses[rank()]).collect()
+}
+
+/// Nanoseconds a packet that comes in on `r0`, each with the wrapper's own cost in it. The
+/// contenders take turns. Fails unless each sends every packet to the MAC address `expected`.
+pub fn measure<const N: usize>(
+    router: &Router,
+    addresses: &[IpAddr],
+    expected: impl Fn(IpAddr) -> Mac,
+    contenders: [Contender; N],
+) -> anyhow::Result<[Spread; N]> {
+    let frame = frame(*addresses.first().context("no prefix holds an ordinary address")?);
+    let rounds = addresses.len().max(FEWEST_ROUNDS);
+    // Each round takes in what the one before has made of the frame.
+    let macs = std::iter::once(mac(1, 1))
+        .chain(addresses.iter().map(|&one| expected(one)).collect::<Vec<_>>().into_iter().cycle());
+    let right = macs
+        .take(rounds)
+        .fold(0, |so_far, mac| digest(so_far, MacBits::from_octets(mac.0).words()[2]));
+    let mut harness = Harness::load()?;
+    let words = fill(&mut harness, addresses)?;
+    let mut turns = [const { Vec::new() }; N];
     router.namespace.enter(|| {
+        pin_thread()?;
         for _ in 0..TURNS {
-            for ((program, action), costs) in contenders.iter().zip(&mut turns) {
+            for (contender, costs) in contenders.into_iter().zip(&mut turns) {
+                choose(&mut harness, router, contender)?;
                 // Each is timed with its own tables in the caches, not its rival's.
-                harness.run(program, *action)?;
-                costs.push(harness.run(program, *action)?);
+                run(&mut harness, &frame, rounds, words)?;
+                let (action, cost) = run(&mut harness, &frame, rounds, words)?;
+                let sent = harness.words::<{ control::WORDS }>("CONTROL")?[control::DIGEST];
+                let is_right = if contender == Contender::Idle {
+                    action == XDP_PASS
+                } else {
+                    (action, sent) == (XDP_REDIRECT, right)
+                };
+                ensure!(is_right, "{} did not send every packet to its next hop", contender.name());
+                costs.push(cost);
             }
         }
         Ok(())
     })?;
-
-    let expected = u64::from(harness.rounds) * 2 * TURNS as u64;
-    let counter =
-        PerCpuArray::<_, u64>::try_from(harness.ebpf.map("FORWARDED").context("no counter")?)?;
-    let (by_us, by_helper) =
-        (router.count("forwarded")? - before, counter.get(&0, 0)?.iter().sum::<u64>());
-    ensure!(
-        by_us == expected && by_helper == expected,
-        "of {expected} packets we forwarded {by_us} and bpf_fib_lookup {by_helper}"
-    );
-    let [ours, fib_lookup, wrapper] = turns.map(crate::median);
-    Ok(Costs { ours, fib_lookup, wrapper })
+    Ok(turns.map(Spread::of))
 }
 
-impl Harness {
-    fn load(addresses: &[IpAddr]) -> anyhow::Result<Self> {
-        let frame = frame(*addresses.first().context("no prefix holds an ordinary address")?);
-        let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
-        let Some(Map::Array(map)) = ebpf.map("DESTINATIONS") else {
-            anyhow::bail!("no destinations")
-        };
-        let destinations: Vec<u8> = addresses.iter().copied().flat_map(destination).collect();
-        let mut options = memmap2::MmapOptions::new();
-        // SAFETY: no program runs yet, so nothing else touches the map.
-        unsafe { options.len(destinations.len()).map_mut(&map.fd().as_fd()) }?
-            .copy_from_slice(&destinations);
+/// Writes the destinations. Returns the control words that a run begins with.
+fn fill(harness: &mut Harness, addresses: &[IpAddr]) -> anyhow::Result<[u64; control::WORDS]> {
+    let Map::Array(map) = harness.map("DESTINATIONS")? else {
+        bail!("the destinations are no array")
+    };
+    let destinations: Vec<u8> = addresses.iter().copied().flat_map(destination).collect();
+    let mut options = memmap2::MmapOptions::new();
+    // SAFETY: no program runs yet, so nothing else touches the map.
+    unsafe { options.len(destinations.len()).map_mut(&map.fd().as_fd()) }?
+        .copy_from_slice(&destinations);
+    let mut words = [0; control::WORDS];
+    words[control::COUNT] = (destinations.len() / size_of::<Destination>()) as u64;
+    words[control::MAC..][..3]
+        .copy_from_slice(&MacBits::from_octets(mac(1, 1).0).words().map(u64::from));
+    Ok(words)
+}
 
-        let mut words = [0; control::WORDS];
-        words[control::COUNT] = (destinations.len() / size_of::<Destination>()) as u64;
-        words[control::MAC..]
-            .copy_from_slice(&MacBits::from_octets(mac(1, 1).0).words().map(u64::from));
-        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
-        let mut control =
-            PerCpuArray::try_from(ebpf.map_mut("CONTROL").context("no control words")?)?;
-        control.set(0, PerCpuValues::try_from(vec![words; cpus])?, 0)?;
+fn choose(harness: &mut Harness, router: &Router, contender: Contender) -> anyhow::Result<()> {
+    let program = if let Some(lookup) = contender.lookup() {
+        router.commit(&format!("fea xdp lookup {lookup}"), "")?;
+        witness::program(router.status()?.program_id)?.fd()?
+    } else {
+        harness.program(contender.name())?.fd()?.try_clone()?
+    };
+    Ok(ProgramArray::try_from(harness.map("CONTENDER")?)?.set(0, &program, 0)?)
+}
 
-        let contender = ebpf.take_map("CONTENDER").context("no program array")?.try_into()?;
-        let mut harness =
-            Self { ebpf, contender, frame, rounds: u32::try_from(addresses.len())?.max(100_000) };
-        harness.load_program("rounds")?;
-        Ok(harness)
-    }
-
-    fn program(&mut self, name: &str) -> anyhow::Result<&mut Xdp> {
-        Ok(self.ebpf.program_mut(name).with_context(|| format!("no program {name}"))?.try_into()?)
-    }
-
-    fn load_program(&mut self, name: &str) -> anyhow::Result<ProgramFd> {
-        let program = self.program(name)?;
-        program.load()?;
-        Ok(program.fd()?.try_clone()?)
-    }
-
-    /// Returns nanoseconds a packet. It must run in the router's namespace.
-    fn run(&mut self, contender: &ProgramFd, action: u32) -> anyhow::Result<f64> {
-        self.contender.set(0, contender, 0)?;
-        let context = context(&self.frame)?;
-        let (frame, repeat) = (self.frame.clone(), self.rounds);
-        let options = TestRunOptions {
-            data_in: Some(&frame),
-            ctx_in: Some(&context),
-            repeat,
-            ..TestRunOptions::default()
-        };
-        let result = self.program("rounds")?.test_run(options)?;
-        ensure!(
-            result.return_value == action,
-            "a contender returned XDP action {}",
-            result.return_value
-        );
-        Ok(result.duration.as_secs_f64() * 1e9)
-    }
+/// Returns the last action, and nanoseconds a packet.
+fn run(
+    harness: &mut Harness,
+    frame: &[u8],
+    rounds: usize,
+    words: [u64; control::WORDS],
+) -> anyhow::Result<(u32, f64)> {
+    harness.set_words("CONTROL", words)?;
+    let context = context(frame)?;
+    let options = TestRunOptions {
+        data_in: Some(frame),
+        ctx_in: Some(&context),
+        repeat: rounds.try_into()?,
+        ..TestRunOptions::default()
+    };
+    let result = harness.program("rounds")?.test_run(options)?;
+    Ok((result.return_value, result.duration.as_secs_f64() * 1e9))
 }
 
 /// An address as the wrapper reads it.

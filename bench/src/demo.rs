@@ -11,12 +11,11 @@ use anyhow::{Context, anyhow, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 use xrl::TargetSpec;
-use xrl_interfaces::xdp_v0_1;
 
-use crate::feed::Feed;
+use crate::feed::{Feed, Installed, await_installed};
 use crate::lab::{self, FAR_ADDRESSES, Lab, Process, Router, wait_for};
 use crate::table::Table;
-use crate::{cost, witness};
+use crate::{Contender, cost, witness};
 
 const PINGS: u64 = 20;
 const TCP_BYTES: usize = 8 << 20;
@@ -37,7 +36,7 @@ pub fn run(
     out: &mut (impl Write + Send),
 ) -> anyhow::Result<()> {
     let given = table.0.len();
-    table.0.retain(|&prefix| !lab::overlaps(prefix));
+    table.make_room_for_lab();
     if table.0.len() < given {
         writeln!(
             out,
@@ -116,11 +115,14 @@ impl<W: Write> Demo<'_, W> {
             "Cost a packet, whole table", "Xorpedo", "bpf_fib_lookup", "ratio"
         )?;
         let (v4, v6) = self.table.families();
-        for (name, prefixes) in [("IPv4, direct table", v4), ("IPv6, LPM trie", v6)]
-            .into_iter()
-            .filter(|one| !one.1.is_empty())
+        for (name, prefixes) in
+            [("IPv4", v4), ("IPv6", v6)].into_iter().filter(|one| !one.1.is_empty())
         {
-            let cost::Costs { ours, fib_lookup, wrapper } = cost::measure(self.router, prefixes)?;
+            let contenders = [Contender::Direct, Contender::FibLookup, Contender::Idle];
+            let traffic = cost::spread_over(prefixes);
+            let costs =
+                cost::measure(self.router, &traffic, |_| lab::packet::mac(2, 2), contenders)?;
+            let [ours, fib_lookup, wrapper] = costs.map(|cost| cost.median);
             let ratio = fib_lookup / ours;
             writeln!(
                 self.out,
@@ -161,37 +163,12 @@ impl<W: Write> Demo<'_, W> {
             count(v4.len()),
             count(v6.len())
         )?;
-        let (feed, fea) = (Feed::open(xrl).await?, xdp_v0_1::Client::new(xrl, "fea"));
-        // Two connected and one static route for each family.
-        let own = 6;
-        let total = (self.table.0.len() + own) as u64;
-        let bar = ProgressBar::new(total).with_style(ProgressStyle::with_template(
-            "  {bar:50} {human_pos}/{human_len} in the kernel",
-        )?);
-        let start = Instant::now();
-        let watch = async {
-            let (mut in_xdp, mut progress) = (None, (0, Instant::now()));
-            loop {
-                let status = fea.get_status().await?;
-                let held = u64::from(status.routes4) + u64::from(status.routes6);
-                if held == total && status.xdp_backlog == 0 {
-                    let in_xdp = *in_xdp.get_or_insert(start.elapsed());
-                    if status.kernel_backlog == 0 {
-                        return anyhow::Ok((in_xdp, start.elapsed()));
-                    }
-                }
-                let done = held.saturating_sub(status.kernel_backlog.into());
-                bar.set_position(done);
-                progress = if done == progress.0 { progress } else { (done, Instant::now()) };
-                ensure!(
-                    progress.1.elapsed() < Duration::from_mins(1),
-                    "loading is stuck:\n{}",
-                    self.router.log()
-                );
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
-        };
-        let ((), (in_xdp, in_kernel)) =
+        let (feed, total) = (Feed::open(xrl).await?, self.table.0.len() + lab::OWN_ROUTES);
+        let style =
+            ProgressStyle::with_template("  {bar:50} {human_pos}/{human_len} in the kernel")?;
+        let bar = ProgressBar::new(total as u64).with_style(style);
+        let watch = await_installed(xrl, total, Instant::now(), |done| bar.set_position(done));
+        let ((), Installed { xdp: in_xdp, kernel: in_kernel }) =
             tokio::try_join!(async { Ok(feed.add_all(&self.table.0).await?) }, watch)?;
         bar.finish_and_clear();
         Ok(writeln!(

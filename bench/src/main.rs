@@ -1,13 +1,16 @@
 //! `xorpedo-lab`: the commands of `cargo xtask` that need root and the router's own crates.
 
+use std::io::{Write, stdout};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context;
+use bench::convergence::{Bench, Work};
 use bench::demo::Ending;
 use bench::table::Table;
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use fea_user::xdp::{LoadError, Program};
+use serde_json::Value;
 use xrl::process::{LogFlags, stop_signal};
 
 #[derive(Parser)]
@@ -15,12 +18,43 @@ use xrl::process::{LogFlags, stop_signal};
 enum Command {
     /// Boot a router between two test hosts, with a full table
     Demo {
-        /// A real table instead of a made-up one: one prefix a line, plain or gzip (repeatable)
-        #[arg(long = "table", value_name = "FILE")]
-        tables: Vec<PathBuf>,
+        #[command(flatten)]
+        tables: Tables,
         /// End in the shell on the demo router
         #[arg(long)]
         shell: bool,
+    },
+    /// Kill, hang, flap and reconfigure a router at random, and check it after each round
+    Chaos {
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[arg(long, default_value_t = 50)]
+        rounds: u32,
+    },
+    /// Measure the XDP program beside the kernel and a forwarder on its FIB
+    Forwarding {
+        #[command(flatten)]
+        tables: Tables,
+        /// Print the figures as one JSON object, and the progress on stderr
+        #[arg(long)]
+        json: bool,
+        /// Draw the figures into this SVG file
+        #[arg(long, value_name = "FILE")]
+        chart: Option<PathBuf>,
+    },
+    /// Measure how soon routes take effect, and in how much memory
+    Convergence {
+        #[command(flatten)]
+        tables: Tables,
+        /// Real updates instead of made-up ones: A or W and a prefix on each line (repeatable)
+        #[arg(long, value_name = "FILE")]
+        updates: Vec<PathBuf>,
+        /// Do only this part (repeatable)
+        #[arg(long, value_name = "WORK")]
+        only: Vec<Work>,
+        /// Print the figures as one JSON object, and the progress on stderr
+        #[arg(long)]
+        json: bool,
     },
     /// Load the XDP program and attach it until Ctrl-C; with no routes it passes everything up
     Load {
@@ -34,10 +68,63 @@ enum Command {
     },
 }
 
-fn demo(tables: &[PathBuf], shell: bool) -> anyhow::Result<()> {
-    let table = if tables.is_empty() { Table::made_up(1.0) } else { Table::read(tables)? };
-    let ending = if shell { Ending::Shell } else { Ending::Stop };
-    bench::demo::run(&bench::programs()?, table, ending, &mut std::io::stdout())
+#[derive(clap::Args)]
+struct Tables {
+    /// A real table instead of a made-up one: one prefix a line, plain or gzip (repeatable)
+    #[arg(long = "table", value_name = "FILE")]
+    files: Vec<PathBuf>,
+}
+
+impl Tables {
+    fn read(&self) -> anyhow::Result<Table> {
+        if self.files.is_empty() { Ok(Table::made_up(1.0)) } else { Table::read(&self.files) }
+    }
+}
+
+/// Runs a benchmark, whose text goes to stderr if stdout is for its JSON.
+fn report(
+    json: bool,
+    run: impl FnOnce(&mut (dyn Write + Send)) -> anyhow::Result<Value>,
+) -> anyhow::Result<Value> {
+    if !json {
+        return run(&mut stdout());
+    }
+    let figures = run(&mut std::io::stderr())?;
+    writeln!(stdout(), "{figures:#}")?;
+    Ok(figures)
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    let programs = &bench::programs()?;
+    match command {
+        Command::Load { interfaces, generic, log } => {
+            return Ok(xrl::process::main("load", &log, load(&interfaces, generic)));
+        }
+        Command::Demo { tables, shell } => {
+            let ending = if shell { Ending::Shell } else { Ending::Stop };
+            bench::demo::run(programs, tables.read()?, ending, &mut stdout())?;
+        }
+        Command::Chaos { seed, rounds } => {
+            bench::chaos::run(programs, seed, rounds, &mut stdout())?
+        }
+        Command::Forwarding { tables, json, chart } => {
+            let figures =
+                report(json, |out| bench::forwarding::run(programs, tables.read()?, out))?;
+            if let Some(file) = chart {
+                std::fs::write(&file, bench::chart::draw(&figures))
+                    .with_context(|| format!("cannot write {}", file.display()))?;
+            }
+        }
+        Command::Convergence { tables, updates, only, json } => {
+            let (table, updates) = (tables.read()?, bench::table::read_updates(&updates)?);
+            anyhow::ensure!(table.families().0.len() > 1, "this benchmark needs an IPv4 table");
+            let works = if only.is_empty() { Work::value_variants() } else { &only };
+            report(json, |out| {
+                Bench { programs, table, updates, out, figures: Value::Null }.run(works)
+            })?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
 async fn load(interfaces: &[String], generic: bool) -> anyhow::Result<()> {
@@ -71,16 +158,8 @@ async fn load(interfaces: &[String], generic: bool) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
-    match Command::parse() {
-        Command::Load { interfaces, generic, log } => {
-            xrl::process::main("load", &log, load(&interfaces, generic))
-        }
-        Command::Demo { tables, shell } => demo(&tables, shell).map_or_else(
-            |error| {
-                eprintln!("{error:#}");
-                ExitCode::FAILURE
-            },
-            |()| ExitCode::SUCCESS,
-        ),
-    }
+    run(Command::parse()).unwrap_or_else(|error| {
+        eprintln!("{error:#}");
+        ExitCode::FAILURE
+    })
 }

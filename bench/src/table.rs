@@ -73,24 +73,7 @@ pub struct Table(pub Vec<IpNet>);
 impl Table {
     /// Reads files with one prefix a line, plain or gzip. `#` starts a comment.
     pub fn read(files: &[PathBuf]) -> anyhow::Result<Self> {
-        let mut prefixes = Vec::new();
-        for file in files {
-            let text =
-                read_text(file).with_context(|| format!("cannot read {}", file.display()))?;
-            for (number, line) in (1..).zip(text.lines()) {
-                let line = line.split('#').next().unwrap_or_default().trim();
-                if !line.is_empty() {
-                    let start = &line[..line.floor_char_boundary(60)];
-                    let place = || {
-                        format!(
-                            "{}:{number}: {start:?} is not a prefix such as 192.0.2.0/24",
-                            file.display()
-                        )
-                    };
-                    prefixes.push(parse(line).with_context(place)?);
-                }
-            }
-        }
+        let mut prefixes = read_lines(files, "a prefix such as 192.0.2.0/24", parse)?;
         ensure!(!prefixes.is_empty(), "the table has no prefixes");
         prefixes.sort_unstable();
         prefixes.dedup();
@@ -101,7 +84,7 @@ impl Table {
     pub fn made_up(scale: f64) -> Self {
         let mut random = StdRng::seed_from_u64(3333);
         let mut prefixes = BTreeSet::new();
-        let mut allocations = Vec::<IpNet>::new();
+        let mut earlier6 = Vec::<IpNet>::new();
         let lengths = IPV4_LENGTHS
             .map(|mix| (true, mix))
             .into_iter()
@@ -109,12 +92,14 @@ impl Table {
         for (is_ipv4, (length, count)) in lengths {
             let mut missing = f64::from(count) * scale;
             while missing > 0.0 {
-                // As in the real table, long IPv6 prefixes cluster inside allocations.
-                let address = match allocations.choose(&mut random).filter(|_| length > 32) {
+                // As in the real table, IPv6 prefixes lie close to others.
+                let address = match earlier6.choose(&mut random).filter(|_| length > 24) {
                     _ if is_ipv4 => {
                         Ipv4Addr::from(random.random_range(0x0100_0000..0xe000_0000_u32)).into()
                     }
-                    Some(&allocation) => address_in(allocation, &mut random),
+                    Some(other) => {
+                        address_in(IpNet::new_assert(other.addr(), length - 7).trunc(), &mut random)
+                    }
                     None => Ipv6Addr::from(random.random_range(0x2400 << 112..0x2c10_u128 << 112))
                         .into(),
                 };
@@ -122,17 +107,58 @@ impl Table {
                 if is_ordinary(address) && !crate::lab::overlaps(prefix) && prefixes.insert(prefix)
                 {
                     missing -= 1.0;
-                    allocations.extend((!is_ipv4 && length == 32).then_some(prefix));
+                    earlier6.extend((!is_ipv4).then_some(prefix));
                 }
             }
         }
         Self(prefixes.into_iter().collect())
     }
 
+    /// Leaves out the prefixes that lie within the lab's own networks.
+    pub fn make_room_for_lab(&mut self) {
+        self.0.retain(|&prefix| !crate::lab::overlaps(prefix));
+    }
+
     /// The IPv4 prefixes and the IPv6 prefixes.
     pub fn families(&self) -> (&[IpNet], &[IpNet]) {
         self.0.split_at(self.0.partition_point(|prefix| prefix.addr().is_ipv4()))
     }
+}
+
+/// A prefix that is announced, or withdrawn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Update {
+    Announce(IpNet),
+    Withdraw(IpNet),
+}
+
+/// Reads files whose lines are `A PREFIX` or `W PREFIX`.
+pub fn read_updates(files: &[PathBuf]) -> anyhow::Result<Vec<Update>> {
+    read_lines(files, "A or W and a prefix", |line| match line.split_once(char::is_whitespace)? {
+        ("A", prefix) => parse(prefix.trim()).map(Update::Announce),
+        ("W", prefix) => parse(prefix.trim()).map(Update::Withdraw),
+        _ => None,
+    })
+}
+
+fn read_lines<T>(
+    files: &[PathBuf],
+    expected: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> anyhow::Result<Vec<T>> {
+    let mut all = Vec::new();
+    for file in files {
+        let text = read_text(file).with_context(|| format!("cannot read {}", file.display()))?;
+        for (number, line) in (1..).zip(text.lines()) {
+            let line = line.split('#').next().unwrap_or_default().trim();
+            if !line.is_empty() {
+                let start = &line[..line.floor_char_boundary(60)];
+                let place = || format!("{}:{number}: {start:?} is not {expected}", file.display());
+                all.push(parse(line).with_context(place)?);
+            }
+        }
+    }
+    Ok(all)
 }
 
 fn parse(text: &str) -> Option<IpNet> {

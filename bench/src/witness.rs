@@ -78,25 +78,36 @@ pub fn context(frame: &[u8]) -> anyhow::Result<Vec<u8>> {
     Ok(fields.map(u32::to_ne_bytes).concat())
 }
 
-/// Runs the router's program on each frame, sending nothing. Returns its actions and the frames.
+/// The router's program, to be run on frames that go nowhere.
+pub struct DryRun(Xdp);
+
+impl DryRun {
+    pub fn new(router: &crate::lab::Router) -> anyhow::Result<Self> {
+        let (info, kind) =
+            (program(router.status()?.program_id)?, aya_obj::programs::XdpAttachType::Interface);
+        Ok(Self(Xdp::from_program_info(info, "".into(), kind)?))
+    }
+
+    /// Returns the action, and the frame as it leaves. It must run in the router's namespace.
+    pub fn run(&self, frame: &[u8], context: &[u8]) -> anyhow::Result<(u32, Vec<u8>)> {
+        let mut after = frame.to_vec();
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut after),
+            ctx_in: Some(context),
+            ..TestRunOptions::default()
+        };
+        Ok((self.0.test_run(options)?.return_value, after))
+    }
+}
+
+/// [`DryRun::run`] for each frame.
 pub fn dry_run(
     router: &crate::lab::Router,
     frames: impl Iterator<Item = Vec<u8>> + Send,
 ) -> anyhow::Result<Vec<(u32, Vec<u8>)>> {
-    let info = program(router.status()?.program_id)?;
-    let program =
-        Xdp::from_program_info(info, "".into(), aya_obj::programs::XdpAttachType::Interface)?;
-    let run = |frame: Vec<u8>| {
-        let (context, mut after) = (context(&frame)?, frame.clone());
-        let options = TestRunOptions {
-            data_in: Some(&frame),
-            data_out: Some(&mut after),
-            ctx_in: Some(&context),
-            ..TestRunOptions::default()
-        };
-        Ok((program.test_run(options)?.return_value, after))
-    };
-    router.namespace.enter(|| frames.map(run).collect())
+    let program = DryRun::new(router)?;
+    router.namespace.enter(|| frames.map(|frame| program.run(&frame, &context(&frame)?)).collect())
 }
 
 /// The gateways, in order, of each route in the main table with `proto xorp`.
@@ -109,4 +120,22 @@ pub fn kernel_gateways(namespace: &Namespace) -> anyhow::Result<BTreeMap<IpNet, 
         routes.insert(prefix, gateways);
     })?;
     Ok(routes)
+}
+
+/// A figure in kilobytes from a file such as `/proc/meminfo`.
+pub fn kilobytes(file: &str, field: &str) -> anyhow::Result<u64> {
+    let text = std::fs::read_to_string(file)?;
+    let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    Ok(value
+        .with_context(|| format!("{file} has no {field}"))?
+        .trim_end_matches("kB")
+        .trim()
+        .parse()?)
+}
+
+/// The IPv4 routes in the main and local tables, counted without listing them.
+pub fn count_kernel_routes(namespace: &Namespace) -> anyhow::Result<usize> {
+    let figures = namespace.read("/proc/thread-self/net/fib_triestat")?;
+    let count = figures.lines().find_map(|line| line.trim().strip_prefix("Prefixes:"));
+    Ok(count.context("the kernel does not count its prefixes")?.trim().parse()?)
 }

@@ -40,7 +40,8 @@ impl GroupId {
     }
 }
 
-/// The number of adjacencies, then their indexes. It never changes while a prefix leads to it.
+/// The number of adjacencies, then their indexes. With none, the kernel forwards. While it is
+/// rewritten, each index is an old one or a new one.
 pub type Group = [u16; 1 + MAX_PATHS];
 
 /// A neighbour whose MAC address is known.

@@ -1,6 +1,7 @@
 //! The layouts of the XDP program's maps, defined once for the program and for the FEA.
 //!
-//! A destination leads to a [group](group::GroupId), through the [direct] table or a trie. A group
+//! A destination leads to a [group](group::GroupId), through a direct table ([IPv4](direct),
+//! [IPv6](tree)) or a trie. A group
 //! lists [adjacencies](group::Adjacency), and an adjacency names a [port](port::Port) and a
 //! neighbour's MAC address. The FEA changes whatever a packet may be reading with one aligned
 //! store, so a packet sees the old value or the new one.
@@ -13,9 +14,15 @@ pub mod harness;
 pub mod outcome;
 pub mod port;
 pub mod source_filter;
+pub mod tree;
 
 /// The name of the program that forwards.
 pub const PROGRAM: &str = "xorpedo";
+
+/// The maps that can outlive the FEA. The others are derived from them.
+pub const PINNED_MAPS: [&str; 6] = ["TRIE4", "TRIE6", "GROUPS", "ADJACENCIES", "PORTS", "COUNTERS"];
+/// It goes up whenever one of those changes in size or meaning.
+pub const LAYOUT: u32 = 1;
 
 /// Entries in each trie at most. Memory is taken only for those in use.
 pub const TRIE_ENTRIES: u32 = 1 << 26;

@@ -5,6 +5,7 @@
 mod fib;
 mod interfaces;
 mod kernel;
+mod notes;
 mod service;
 pub mod xdp;
 

@@ -8,11 +8,16 @@ pub mod table;
 
 use std::process::ExitCode;
 
+use futures_util::future::OptionFuture;
+use tokio::time::{Duration, sleep_until, timeout};
 use xrl::process::FinderLost;
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::targets;
 
 use service::Service;
+
+/// How long a stopping RIB waits for its subscribers.
+const LAST_WORDS: Duration = Duration::from_secs(2);
 
 pub fn main() -> ExitCode {
     xrl::process::run("The routing information base", targets::rib::SPEC, run)
@@ -24,16 +29,18 @@ pub async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
     router.set_status(Status::Ready, "");
     let mut service = Service::new(router);
     loop {
+        let sweep = OptionFuture::from(service.next_sweep().map(|at| sleep_until(at.into())));
         tokio::select! {
             event = events.next() => match event {
                 Event::Calls(calls) => targets::rib::dispatch(&mut service, calls),
                 Event::Birth(instance) => service.target_born(instance).await?,
                 Event::Death(instance) => service.target_died(&instance)?,
-                Event::Shutdown => return Ok(()),
+                Event::Shutdown => return timeout(LAST_WORDS, service.flush()).await.unwrap_or(Ok(())),
                 Event::FinderLost => return Err(FinderLost.into()),
             },
             Some(delivery) = service.next_delivery() => service.delivered(delivery)?,
+            Some(()) = sweep => {}
         }
-        service.publish()?;
+        service.publish().await?;
     }
 }

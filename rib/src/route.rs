@@ -29,7 +29,7 @@ pub struct Origin {
     pub protocol: String,
     pub scope: Scope,
     pub distance: Distance,
-    /// The process whose death deletes the routes.
+    /// The process whose death ends the routes. Nothing, while they are retained without one.
     pub owner: Option<Instance>,
 }
 
@@ -112,12 +112,24 @@ impl fmt::Display for Unusable {
     }
 }
 
+/// Names one set of next hops in a table, whatever paths it resolves to. It is never reused.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct SetId(pub u64);
+
 /// A usable route.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Eq)]
 pub struct Route<F: Family> {
     pub origin: Rc<Origin>,
     pub metric: Metric,
     pub paths: Paths<F>,
+    pub set: SetId,
+}
+
+/// Routes that do the same are equal, whichever next hops have led to their paths.
+impl<F: Family> PartialEq for Route<F> {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.origin, self.metric, &self.paths) == (&other.origin, other.metric, &other.paths)
+    }
 }
 
 impl<F: Family> Route<F> {

@@ -49,6 +49,9 @@ pub(crate) struct Flags {
     /// Stop after this long
     #[arg(short, long, value_name = "SECONDS", value_parser = xrl::process::seconds)]
     pub quit_after: Option<Duration>,
+    /// The longest pause before a module that keeps dying is started again
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = xrl::process::seconds)]
+    pub max_backoff: Duration,
     /// Restart modules that die, which is always done
     #[arg(short, long)]
     restart: bool,

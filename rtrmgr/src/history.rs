@@ -13,6 +13,7 @@ use anyhow::Context;
 use jiff::Timestamp;
 use rtrmgr_config::{Config, Detail, Templates};
 use serde_json::json;
+use xrl::process::Namespace;
 
 use crate::files;
 
@@ -72,31 +73,14 @@ pub(crate) struct History {
 }
 
 /// Routers in different network namespaces must not share a history. A namespace other than the
-/// system's own does not outlive a reboot, and only its cookie is never used again until then.
+/// system's own does not outlive a reboot.
 pub(crate) fn default_dir() -> io::Result<PathBuf> {
     let namespace =
         |process: &str| fs::metadata(format!("/proc/{process}/ns/net")).map(|found| found.ino());
     if namespace("1").ok() == Some(namespace("self")?) {
         return Ok("/var/lib/xorpedo".into());
     }
-    let socket = std::os::unix::net::UnixDatagram::unbound()?;
-    Ok(format!("/run/xorpedo/netns-{}", namespace_cookie(&socket)?).into())
-}
-
-fn namespace_cookie(socket: &impl std::os::fd::AsRawFd) -> io::Result<u64> {
-    use nix::libc::{SO_NETNS_COOKIE, SOL_SOCKET, getsockopt};
-    let (mut cookie, mut length) = (0_u64, 8);
-    // SAFETY: the kernel writes at most `length` bytes to `cookie`.
-    let status = unsafe {
-        getsockopt(
-            socket.as_raw_fd(),
-            SOL_SOCKET,
-            SO_NETNS_COOKIE,
-            (&raw mut cookie).cast(),
-            &raw mut length,
-        )
-    };
-    if status == 0 { Ok(cookie) } else { Err(io::Error::last_os_error()) }
+    Ok(Namespace::current()?.runtime_dir())
 }
 
 fn file(dir: &Path, serial: Serial) -> PathBuf {

@@ -93,15 +93,12 @@ fn routes_come_back_after_a_link_falls_however_briefly() {
 #[test]
 fn carrier_loss_moves_traffic_to_the_backup_next_hop_and_back() {
     let lab = lab!();
-    let third = Namespace::new().unwrap();
-    lab.connect(&third, 3).unwrap();
+    let third = lab.third_host().unwrap();
     third.ip("address add 198.18.0.1/32 dev lo\naddress add 2001:2::1/128 dev lo").unwrap();
-    let backups = "interfaces interface r2 vif r2 {
-            address 10.0.3.1 prefix-length 24; address 2001:db8:3::1 prefix-length 64 }
-        protocols static route 198.18.0.0/15 qualified-next-hop 10.0.3.2 metric 5
+    let backups = "protocols static route 198.18.0.0/15 qualified-next-hop 10.0.3.2 metric 5
         protocols static route 2001:2::/48 qualified-next-hop 2001:db8:3::2 metric 5";
     lab.right.set("ipv6/conf/eth0/keep_addr_on_down", "1").unwrap();
-    let router = boot_lab(&lab, backups);
+    let router = boot_lab(&lab, &format!("{THIRD_PORT}\n{backups}"));
     lab.right.ip("link set eth0 down").unwrap();
     for (address, net) in FAR_ADDRESSES.into_iter().zip(FAR_NETWORKS) {
         expect_route(&lab.router, net, "dev r2");

@@ -16,6 +16,7 @@ mod nodes;
 mod packets;
 mod ports;
 mod programs;
+mod restarts;
 mod rib;
 mod rig;
 mod sessions;

@@ -163,23 +163,23 @@ fn table_id_moves_the_routes_and_the_kernel_forwards_by_its_rules() {
 }
 
 #[test]
-fn retained_routes_forward_between_runs_and_are_taken_over_or_removed_as_configured() {
+fn one_familys_retained_routes_forward_between_runs_and_are_taken_over_or_removed() {
     let lab = lab!();
     let retain = "fea unicast-forwarding4 forwarding-entries { retain-on-startup: true  retain-on-shutdown: true }";
     boot_lab(&lab, &format!("{retain}\nprotocols static route 100.64.0.0/24 next-hop 10.0.2.3"))
         .process
         .stop()
         .unwrap();
-    assert!(pings(&lab.left, "198.18.0.1") && route(&lab.router, "2001:2::/48").is_empty());
+    assert!(pings(&lab.left, "198.18.0.1") && !pings(&lab.left, "2001:2::1"));
+    assert_eq!(route(&lab.router, "2001:2::/48"), "");
 
     let mut second = boot_lab(
         &lab,
         &format!("{retain}\nprotocols static route 198.18.0.0/15 next-hop 10.0.2.4"),
     );
-    assert_eq!(route(&lab.router, "198.18.0.0/15"), "198.18.0.0/15 via 10.0.2.4 dev r1 proto 14");
-    assert_has(&route(&lab.router, "100.64.0.0/24"), "via 10.0.2.3");
-    second.process.stop().unwrap();
-
-    let _third = boot_lab(&lab, "");
+    expect_route(&lab.router, "198.18.0.0/15", "198.18.0.0/15 via 10.0.2.4 dev r1 proto 14");
     expect_route(&lab.router, "100.64.0.0/24", "");
+    second.commit("", "fea unicast-forwarding4 forwarding-entries").unwrap();
+    second.process.stop().unwrap();
+    assert_eq!(route(&lab.router, "198.18.0.0/15"), "");
 }

@@ -47,8 +47,7 @@ fn without_an_xdp_block_tcp_works_whatever_the_hosts_offload() {
     expect_tcp(&lab);
 
     // With a third port that takes them, the program runs where the packets come in.
-    let third = Namespace::new().unwrap();
-    lab.connect(&third, 3).unwrap();
+    let _third = lab.third_host().unwrap();
     router.commit("interfaces interface r2", "").unwrap();
     expect_shown(&router, "r0 native r1 native it takes no redirected frames");
     expect_tcp(&lab);

@@ -13,10 +13,7 @@ pub type Station = (u8, u8);
 /// The router's neighbours. It has a MAC address of its own for each, which never expires.
 pub const NEIGHBOURS: [Station; 6] = [(2, 2), (2, 3), (2, 4), (2, 5), (3, 2), (1, 2)];
 
-const MORE: &str = "interfaces {
-    interface r1 mtu 1400
-    interface r2 vif r2 { address 10.0.3.1 prefix-length 24; address 2001:db8:3::1 prefix-length 64 }
-}
+const MORE: &str = "interfaces interface r1 mtu 1400
 protocols static { route 10.1.0.0/16 next-hop 10.0.1.2; route 2001:db8:a::/48 next-hop 2001:db8:1::2 }";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,18 +91,9 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(lab: Lab, more: &str) -> Self {
-        let third = Namespace::new().unwrap();
-        lab.connect(&third, 3).unwrap();
-        let router = boot_lab(&lab, &format!("{MORE}\n{more}"));
-        for (subnet, number) in NEIGHBOURS {
-            for version in Version::BOTH {
-                let (address, port) = (version.station((subnet, number)), subnet - 1);
-                let mac = mac(subnet, number);
-                lab.router
-                    .ip(&format!("neigh replace {address} lladdr {mac} dev r{port}"))
-                    .unwrap();
-            }
-        }
+        let third = lab.third_host().unwrap();
+        let router = boot_lab(&lab, &format!("{THIRD_PORT}\n{MORE}\n{more}"));
+        lab.name_neighbours(NEIGHBOURS).unwrap();
         lab.router.set("ipv4/icmp_ratemask", "0").unwrap();
         lab.router.set("ipv6/icmp/ratemask", "\n").unwrap();
         let hosts = [&lab.left, &lab.right, &third];

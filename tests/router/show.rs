@@ -120,7 +120,7 @@ fn show_forwarding_explains_each_kind_of_destination() {
         ("198.18.0.1", "Next hop 10.0.2.2 via r1, MAC 02:00:00:00:02:02 Fast path yes"),
         (
             "2001:2::1",
-            "Kernel 2001:2::/48 via 2001:db8:2::2 dev r1 proto xorp XDP maps trie: group",
+            "Kernel 2001:2::/48 via 2001:db8:2::2 dev r1 proto xorp XDP maps direct table: group",
         ),
         ("198.19.0.1", "via 10.0.2.3 dev r1, via 10.0.2.4 dev r1 proto xorp"),
         ("198.19.0.1", "(a longer prefix wins)"),

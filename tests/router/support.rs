@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Output;
 
-pub use bench::lab::{CONFIG, Lab, Namespace, Process, Router};
+pub use bench::lab::{CONFIG, Lab, Namespace, Process, Router, THIRD_PORT, is_running};
 pub use nix::sys::signal::Signal;
 
 /// Skips the test without root, except under CI, where that is a failure.
@@ -62,6 +62,7 @@ pub fn settle(router: &Router) {
         status.xdp_backlog == 0
             && status.kernel_backlog == 0
             && !status.standing_down.contains("filled")
+            && !status.standing_down.contains("starting")
     });
 }
 
@@ -145,11 +146,6 @@ pub fn failed_boot(
 #[track_caller]
 pub fn assert_has(text: &str, wanted: &str) {
     assert!(text.contains(wanted), "expected {wanted:?} in:\n{text}");
-}
-
-pub fn is_running(pid: u32) -> bool {
-    // An orphan stays a zombie where nothing reaps it.
-    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
 pub fn kill(pid: u32, signal: Signal) {

@@ -14,7 +14,11 @@ Usage: cargo xtask COMMAND
   demo [--table FILE]...  Boot a router between two test hosts, with a full table
        [--shell]          and end in its shell
   test                    Check formatting and lints, and run all tests
-  bench [FILTER]          Run the benchmarks
+  bench forwarding        Measure the cost of a packet and the rate on the wire; see --help
+  bench convergence       Measure how soon routes take effect, beside BIRD; see --help
+  bench [FILTER]          Run the criterion benchmarks
+  chaos [--seed N]        Strike a router at random, and check it after each round
+        [--rounds N]
   setup                   Install what the other commands need
   build                   Build the programs into target/release
   build-ebpf              Build only the XDP program
@@ -28,8 +32,12 @@ fn main() -> ExitCode {
     let (command, rest) =
         args.split_first().map_or((None, &[][..]), |(first, rest)| (first.to_str(), rest));
     let outcome = match (command, rest) {
-        (Some(command @ ("demo" | "load")), _) => lab(command, rest),
+        (Some(command @ ("demo" | "load" | "chaos")), _) => lab(command, rest),
         (Some("test"), []) => test(),
+        (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => lab("forwarding", rest),
+        (Some("bench"), [kind, rest @ ..]) if kind == "convergence" => {
+            setup::packages(setup::RIVALS).and_then(|()| lab("convergence", rest))
+        }
         (Some("bench"), _) => bench(rest),
         (Some("setup"), []) => setup::everything(),
         (Some("build"), []) => build(),

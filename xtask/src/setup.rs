@@ -16,6 +16,7 @@ pub(crate) const LAB: Tools = &[
     ("ping", "iputils-ping"),
     ("traceroute", "traceroute"),
 ];
+pub(crate) const RIVALS: Tools = &[("bird", "bird2")];
 const TESTS: Tools = &[
     ("nft", "nftables"),
     ("iptables-legacy", "iptables"),
@@ -24,7 +25,7 @@ const TESTS: Tools = &[
 ];
 
 pub(crate) fn everything() -> Result {
-    packages(&[LAB, TESTS].concat())?;
+    packages(&[LAB, RIVALS, TESTS].concat())?;
     toolchain()?;
     for (command, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cargo(command).arg("--version")) {
@@ -56,16 +57,19 @@ fn apt(packages: &[&str]) -> Result {
         .into());
     }
     eprintln!("Installing Debian packages: {}", packages.join(" "));
-    run(as_root("apt-get").args(["update", "--quiet"]))?;
+    // A benchmark's standard output is for its figures.
+    run(as_root("apt-get").args(["update", "--quiet"]).stdout(std::io::stderr()))?;
     let install = [
         "DEBIAN_FRONTEND=noninteractive",
+        // The tests start their own BIRD, in their own namespaces.
+        "SYSTEMD_OFFLINE=1",
         "apt-get",
         "install",
         "--quiet",
         "--yes",
         "--no-install-recommends",
     ];
-    run(as_root("env").args(install).args(packages))
+    run(as_root("env").args(install).args(packages).stdout(std::io::stderr()))
 }
 
 /// Installs a compiler and a linker for the BPF target.

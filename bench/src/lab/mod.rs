@@ -5,19 +5,23 @@
 //!  2001:db8:1::2      2001:db8:1::1    2001:db8:2::1    2001:db8:2::2-11  2001:2::/48
 //! ```
 
+mod bird;
 mod namespace;
 pub mod packet;
 mod router;
 mod session;
+mod stream;
 mod tap;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
+pub use bird::Bird;
 use ipnet::IpNet;
-pub use namespace::{Namespace, Process};
-pub use router::{Router, Status};
+pub use namespace::{Namespace, Process, is_running};
+pub use router::{Router, Status, Usage};
 pub use session::Session;
+pub use stream::Stream;
 pub use tap::Tap;
 
 /// How many addresses the right-hand host answers to as a next hop.
@@ -29,6 +33,21 @@ pub const FAR_ADDRESSES: [&str; 2] = ["198.18.0.1", "2001:2::1"];
 
 /// The router's configuration in the lab.
 pub const CONFIG: &str = include_str!("../../../examples/config.boot");
+
+/// Two connected routes and a static one for each family.
+pub const OWN_ROUTES: usize = 6;
+/// What makes forwarding hitless.
+pub const RETENTION: &str = "fea {
+    unicast-forwarding4 forwarding-entries { retain-on-startup: true  retain-on-shutdown: true }
+    unicast-forwarding6 forwarding-entries { retain-on-startup: true  retain-on-shutdown: true }
+}";
+/// The nodes to delete for the end of that.
+pub const RETENTION_NODES: &str =
+    "fea { unicast-forwarding4 forwarding-entries; unicast-forwarding6 forwarding-entries }";
+/// The router's end of a link to a third host.
+pub const THIRD_PORT: &str = "interfaces interface r2 vif r2 {
+    address 10.0.3.1 prefix-length 24; address 2001:db8:3::1 prefix-length 64
+}";
 
 /// Whether a route for `prefix` could get in the way of the lab's own.
 pub fn overlaps(prefix: IpNet) -> bool {
@@ -76,6 +95,25 @@ impl Lab {
         // IPv6 sends only from addresses of its own, unless told that all of these are.
         lab.right.set("ipv6/ip_nonlocal_bind", "1")?;
         Ok(lab)
+    }
+
+    /// A host on subnet 3.
+    pub fn third_host(&self) -> anyhow::Result<Namespace> {
+        let host = Namespace::new()?;
+        self.connect(&host, 3).map(|()| host)
+    }
+
+    /// Gives the router a MAC address of its own, which never expires, for each station.
+    pub fn name_neighbours(
+        &self,
+        stations: impl IntoIterator<Item = (u8, u8)>,
+    ) -> anyhow::Result<()> {
+        let lines = stations.into_iter().flat_map(|(subnet, number)| {
+            let (port, mac) = (subnet - 1, packet::mac(subnet, number));
+            [format!("10.0.{subnet}.{number}"), format!("2001:db8:{subnet}::{number:x}")]
+                .map(|address| format!("neigh replace {address} lladdr {mac} dev r{port}"))
+        });
+        self.router.ip(&lines.collect::<Vec<_>>().join("\n"))
     }
 
     /// Links a host's `eth0` to the router's `r0` for subnet 1, `r1` for subnet 2, and so on.

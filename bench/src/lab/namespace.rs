@@ -108,6 +108,11 @@ impl Namespace {
     }
 }
 
+pub fn is_running(pid: u32) -> bool {
+    // An orphan stays a zombie where nothing reaps it.
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}
+
 /// A child that is stopped, and waited for, when it is dropped.
 pub struct Process(pub Child);
 

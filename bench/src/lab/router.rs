@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, bail};
 use tempfile::TempDir;
 use xrl::{Args, Events, Options, TargetSpec};
-pub use xrl_interfaces::xdp_v0_1::GetStatusResults as Status;
+pub use xrl_interfaces::xdp_v0_1::{GetStatusResults as Status, GetUsageResults as Usage};
 use xrl_interfaces::{common_v0_1, rtrmgr_info_v0_1, xdp_v0_1};
 
 use super::{Namespace, Process, wait_for};
@@ -49,12 +49,24 @@ pub struct Router {
     pub namespace: Namespace,
     /// Holds `config.boot`, `log` and `state`.
     pub dir: TempDir,
+    programs: PathBuf,
 }
 
 impl Router {
     /// Starts the `xorp_rtrmgr` in `programs`, and waits until it has booted.
     pub fn boot(namespace: &Namespace, programs: &Path, config: &str) -> anyhow::Result<Self> {
         Self::boot_with(namespace, programs, config, |_| {})
+    }
+
+    /// The lab's configuration and `more`, for a client that is too busy to answer keepalives.
+    pub fn boot_for_measuring(
+        namespace: &Namespace,
+        programs: &Path,
+        more: &str,
+    ) -> anyhow::Result<Self> {
+        Self::boot_with(namespace, programs, &format!("{}{more}", super::CONFIG), |command| {
+            command.args(["--keepalive", "3600"]);
+        })
     }
 
     /// `adjust` may add flags or environment variables.
@@ -77,8 +89,12 @@ impl Router {
             .stderr(File::options().create(true).append(true).open(dir.path().join("log"))?)
             .process_group(0);
         adjust(&mut command);
-        let mut router =
-            Self { process: Process::spawn(&mut command)?, namespace: namespace.clone(), dir };
+        let mut router = Self {
+            process: Process::spawn(&mut command)?,
+            namespace: namespace.clone(),
+            dir,
+            programs: programs.to_owned(),
+        };
         wait_for("the router to boot", || {
             if let Some(status) = router.process.0.try_wait()? {
                 bail!("the router did not boot ({status}):\n{}", router.log());
@@ -102,6 +118,16 @@ impl Router {
 
     pub fn status(&self) -> anyhow::Result<Status> {
         self.namespace.ask(async |xrl| Ok(xdp_v0_1::Client::new(xrl, "fea").get_status().await?))
+    }
+
+    pub fn usage(&self) -> anyhow::Result<Usage> {
+        self.namespace.ask(async |xrl| Ok(xdp_v0_1::Client::new(xrl, "fea").get_usage().await?))
+    }
+
+    /// What a command of the shell prints. It must succeed.
+    pub fn show(&self, command: &str) -> anyhow::Result<String> {
+        self.namespace
+            .run_with_input(&format!("{} -e", self.programs.join("xorpsh").display()), command)
     }
 
     /// Packets by outcome, over all interfaces.

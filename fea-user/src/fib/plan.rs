@@ -1,10 +1,10 @@
-//! What a route does, and what that comes to in XDP and in the kernel.
+//! What many routes have in common, and what that comes to in XDP and in the kernel.
 
+use std::cell::{Cell, Ref, RefCell};
 use std::net::IpAddr;
 use std::rc::Rc;
 
 use compact_str::CompactString;
-use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use crate::interfaces::config::Config;
@@ -21,15 +21,30 @@ pub(crate) struct Hop {
 
 pub(crate) type Hops = SmallVec<[Hop; 1]>;
 
-/// What many routes have in common.
-#[derive(Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Plan {
+/// Where a route sends its packets.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Way {
     /// None at all make a blackhole.
     pub hops: Hops,
     /// Of the first hop.
     pub vif: CompactString,
-    pub origin: CompactString,
-    pub distance: u32,
+    /// Without hops, senders are told that the destination is unreachable.
+    pub rejects: bool,
+}
+
+/// Whose group in XDP some prefixes share.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Owner {
+    /// By a number that no other plan of any family has.
+    Plan(u64),
+    Neighbour(Hop),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Paths {
+    pub owner: Owner,
+    /// With none, the kernel forwards.
+    pub hops: Hops,
 }
 
 /// What XDP does with a prefix.
@@ -40,8 +55,7 @@ pub(crate) enum Verdict {
     /// Hosts on this link, which the kernel serves until they have entries of their own.
     OnLink(IfIndex),
     Blackhole,
-    /// To these neighbours.
-    Forward(Hops),
+    Forward(Rc<Paths>),
 }
 
 /// What a plan's meaning depends on.
@@ -51,26 +65,82 @@ pub(crate) struct Surroundings<'a> {
 }
 
 /// A plan as things stand.
-enum Effect<'a> {
-    Blackhole,
-    Unreachable,
-    /// Each hop whose link is up, with its gateway unless that is ourselves.
-    Forward(SmallVec<[(&'a Link, Option<IpAddr>); 4]>),
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Effect {
+    pub verdict: Verdict,
+    /// Nothing if the kernel is to have no route of ours.
+    pub action: Option<Action>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub owner: Owner,
+    pub origin: CompactString,
+    pub distance: u32,
+    way: RefCell<Way>,
+    effect: RefCell<Effect>,
+    /// Its source is gone, and its routes are only retained.
+    pub stale: Cell<bool>,
+    /// Its routes are written again until the table's review has finished this lap.
+    pub(super) due_through: Cell<u64>,
 }
 
 impl Plan {
+    pub(super) fn new(
+        owner: Owner,
+        (origin, distance): (&str, u32),
+        way: Way,
+        world: &Surroundings<'_>,
+    ) -> Self {
+        let plan = Self {
+            owner,
+            origin: origin.into(),
+            distance,
+            way: way.into(),
+            effect: Effect { verdict: Verdict::Kernel, action: None }.into(),
+            stale: false.into(),
+            due_through: 0.into(),
+        };
+        plan.refresh(world);
+        plan
+    }
+
     /// The kernel makes connected routes itself.
     pub(crate) fn is_connected(&self) -> bool {
         self.origin == "connected"
     }
 
-    fn effect<'a>(&self, world: &Surroundings<'a>) -> Effect<'a> {
-        let mut sink = self.hops.is_empty().then_some(Effect::Blackhole);
-        let mut usable = SmallVec::new();
-        for hop in &self.hops {
+    pub(crate) fn way(&self) -> Ref<'_, Way> {
+        self.way.borrow()
+    }
+
+    pub(crate) fn effect(&self) -> Ref<'_, Effect> {
+        self.effect.borrow()
+    }
+
+    /// Returns whether the effect has changed.
+    pub(super) fn set_way(&self, way: &Way, world: &Surroundings<'_>) -> bool {
+        *self.way() != *way && {
+            self.way.replace(way.clone());
+            self.refresh(world)
+        }
+    }
+
+    /// Works the effect out again. Returns whether it has changed.
+    pub(super) fn refresh(&self, world: &Surroundings<'_>) -> bool {
+        let mut new = self.work_out(world);
+        new.action = new.action.filter(|_| !self.is_connected());
+        self.effect.replace(new) != *self.effect()
+    }
+
+    fn work_out(&self, world: &Surroundings<'_>) -> Effect {
+        let way = self.way();
+        // Whether traffic is rejected, if it ends here.
+        let mut sink = way.hops.is_empty().then_some(way.rejects);
+        let mut usable = SmallVec::<[(&Link, Option<IpAddr>); 4]>::new();
+        for hop in &way.hops {
             match (world.config.interfaces.get(&hop.interface), world.links.named(&hop.interface)) {
-                (Some(interface), _) if interface.discard => sink = Some(Effect::Blackhole),
-                (Some(interface), _) if interface.unreachable => sink = Some(Effect::Unreachable),
+                (Some(interface), _) if interface.is_sink() => sink = Some(interface.unreachable),
                 (_, Some(link)) if link.is_up() => {
                     let is_ours = |addr| {
                         world.links.addresses(link.index).iter().any(|own| own.local == addr)
@@ -80,28 +150,23 @@ impl Plan {
                 _ => {}
             }
         }
-        sink.filter(|_| usable.is_empty()).unwrap_or(Effect::Forward(usable))
-    }
-
-    pub(super) fn verdict(&self, world: &Surroundings<'_>) -> Verdict {
-        let hops = match self.effect(world) {
-            Effect::Blackhole => return Verdict::Blackhole,
-            Effect::Unreachable => return Verdict::Kernel,
-            Effect::Forward(hops) => hops,
+        let verdict = match (sink, &usable[..]) {
+            (Some(true), []) => {
+                return Effect { verdict: Verdict::Kernel, action: Some(Action::Unreachable) };
+            }
+            (Some(false), []) => {
+                return Effect { verdict: Verdict::Blackhole, action: Some(Action::Blackhole) };
+            }
+            (_, [(link, None)]) => Verdict::OnLink(link.index),
+            _ if usable.iter().any(|hop| hop.1.is_none()) => Verdict::Kernel,
+            // Also with no usable hop, so that the prefixes need no change when one comes.
+            _ => {
+                let hops = usable
+                    .iter()
+                    .map(|&(link, gateway)| Hop { interface: link.name.clone(), gateway });
+                Verdict::Forward(Rc::new(Paths { owner: self.owner.clone(), hops: hops.collect() }))
+            }
         };
-        match hops[..] {
-            [(link, None)] => Verdict::OnLink(link.index),
-            _ if hops.is_empty() || hops.iter().any(|hop| hop.1.is_none()) => Verdict::Kernel,
-            _ => Verdict::Forward(
-                hops.iter()
-                    .map(|&(link, gateway)| Hop { interface: link.name.clone(), gateway })
-                    .collect(),
-            ),
-        }
-    }
-
-    /// Nothing if the kernel is to have no route of ours.
-    pub(crate) fn action(&self, world: &Surroundings<'_>) -> Option<Action> {
         let next_hop = |&(link, gateway): &(&Link, Option<IpAddr>)| {
             let is_neighbour = |addr: IpAddr| {
                 matches!(addr, IpAddr::V6(addr) if addr.is_unicast_link_local())
@@ -113,45 +178,21 @@ impl Plan {
                 on_link: gateway.is_some_and(|addr| !is_neighbour(addr)),
             }
         };
-        match self.effect(world) {
-            _ if self.is_connected() => None,
-            Effect::Blackhole => Some(Action::Blackhole),
-            Effect::Unreachable => Some(Action::Unreachable),
-            Effect::Forward(hops) if hops.is_empty() => None,
-            Effect::Forward(hops) => Some(Action::Forward(hops.iter().map(next_hop).collect())),
-        }
+        let action =
+            (!usable.is_empty()).then(|| Action::Forward(usable.iter().map(next_hop).collect()));
+        Effect { verdict, action }
     }
 }
 
-/// Each plan's action, worked out once for a batch.
-#[derive(Default)]
-pub(super) struct Actions(HashMap<*const Plan, Option<Action>>);
-
-impl Actions {
-    pub(super) fn of(&mut self, plan: &Rc<Plan>, world: &Surroundings<'_>) -> Option<Action> {
-        self.0.entry(Rc::as_ptr(plan)).or_insert_with(|| plan.action(world)).clone()
-    }
-}
-
-/// Keeps one copy of each plan.
-#[derive(Default)]
-pub(crate) struct Plans {
-    known: HashSet<Rc<Plan>>,
-    /// The size at which unused plans are next dropped.
-    limit: usize,
-}
-
-impl Plans {
-    pub(crate) fn share(&mut self, plan: Plan) -> Rc<Plan> {
-        if let Some(known) = self.known.get(&plan) {
-            return Rc::clone(known);
-        }
-        if self.known.len() >= self.limit {
-            self.known.retain(|plan| Rc::strong_count(plan) > 1);
-            self.limit = 2 * self.known.len() + 64;
-        }
-        let plan = Rc::new(plan);
-        self.known.insert(Rc::clone(&plan));
-        plan
+impl Way {
+    /// That of a route in the kernel.
+    pub(crate) fn of(action: &Action, links: &Links) -> Self {
+        let Action::Forward(hops) = action else {
+            return Self { rejects: *action == Action::Unreachable, ..Self::default() };
+        };
+        let name =
+            |hop: &NextHop| links.get(hop.link).map(|link| link.name.clone()).unwrap_or_default();
+        let hops = hops.iter().map(|hop| Hop { interface: name(hop), gateway: hop.gateway });
+        Self { hops: hops.collect(), ..Self::default() }
     }
 }

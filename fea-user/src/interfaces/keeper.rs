@@ -5,17 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Context;
 
 use super::config::{Config, Interface, goal};
-use crate::kernel::IfIndex;
+use super::originals::{self, Originals};
 use crate::kernel::devices::{self, Device, Vlan};
 use crate::kernel::socket::Socket;
 use crate::kernel::state::{IfName, Links};
 
 /// What is in effect.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Record {
     config: Config,
-    /// Each device as we found it. One that has been made anew has another index.
-    originals: BTreeMap<IfName, (IfIndex, Device)>,
+    originals: Originals,
+    /// It is only what could be told of an earlier FEA's.
+    inherited: bool,
 }
 
 /// All that is needed to take a change back.
@@ -32,14 +33,20 @@ pub(crate) struct Keeper {
 }
 
 impl Keeper {
-    pub(crate) fn new(socket: Socket) -> Self {
-        Self { socket, record: Record::default(), last_commit: None }
+    pub(crate) fn new(mut socket: Socket) -> anyhow::Result<Self> {
+        let (config, originals) = originals::load(&Links::read(&mut socket)?);
+        Ok(Self {
+            socket,
+            record: Record { config, originals, inherited: true },
+            last_commit: None,
+        })
     }
 
     /// Changes only the interfaces whose configuration differs.
     pub(crate) fn commit(&mut self, config: Config) -> anyhow::Result<()> {
         let (old, new) = (&self.record.config.interfaces, &config.interfaces);
-        let changed = old.keys().chain(new.keys()).filter(|&name| old.get(name) != new.get(name));
+        let differs = |name: &&IfName| self.record.inherited || old.get(*name) != new.get(*name);
+        let changed = old.keys().chain(new.keys()).filter(differs);
         let changed = changed.cloned().collect();
         self.last_commit = Some(self.change(config, &changed)?);
         Ok(())
@@ -49,7 +56,7 @@ impl Keeper {
     pub(crate) fn revert(&mut self) -> anyhow::Result<Config> {
         let undo = self.last_commit.take().context("there is no commit to take back")?;
         self.restore(undo)?;
-        Ok(self.record.config.clone())
+        Ok(if self.record.inherited { Config::default() } else { self.record.config.clone() })
     }
 
     /// Configures a device that has appeared or come up, and the VLANs on it.
@@ -85,7 +92,9 @@ impl Keeper {
     fn restore(&mut self, undo: Undo) -> anyhow::Result<()> {
         self.record = undo.record;
         devices::set_vlans(&mut self.socket, &undo.vlans)?;
-        devices::converge(&mut self.socket, &undo.devices)
+        devices::converge(&mut self.socket, &undo.devices)?;
+        originals::save(&self.record.originals, &[&self.record.config]);
+        Ok(())
     }
 
     /// Outside a commit, a device that somebody has taken down stays down.
@@ -96,7 +105,9 @@ impl Keeper {
         committing: bool,
     ) -> anyhow::Result<()> {
         let old = std::mem::replace(&mut self.record.config, config);
-        let Record { config, originals } = &mut self.record;
+        let Record { config, originals, inherited } = &mut self.record;
+        *inherited = false;
+        let mut meanwhile = originals.clone();
         let vlan = |config: &Config, name| config.interfaces.get(name).and_then(Interface::vlan);
         let vlans = names.iter().filter(|&name| vlan(&old, name).or(vlan(config, name)).is_some());
         devices::set_vlans(
@@ -130,6 +141,10 @@ impl Keeper {
                 originals.insert(name.clone(), (link.index, known.unwrap_or(now)));
             }
         }
-        devices::converge(&mut self.socket, &wanted)
+        meanwhile.extend(originals.clone());
+        originals::save(&meanwhile, &[&old, config]);
+        devices::converge(&mut self.socket, &wanted)?;
+        originals::save(originals, &[config]);
+        Ok(())
     }
 }

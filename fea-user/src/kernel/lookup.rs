@@ -1,5 +1,6 @@
 //! Reading back what the kernel's routes do.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -14,7 +15,7 @@ use super::socket::{Refusal, Socket};
 use super::state::Links;
 use super::{IfIndex, TableId, Version};
 
-fn action_of(message: &RouteMessage, found: &Found) -> Action {
+pub(super) fn action_of(message: &RouteMessage, found: &Found) -> Action {
     let next_hop = |hop: &RouteNextHop| NextHop {
         link: IfIndex(hop.interface_index),
         gateway: hop.attributes.iter().find_map(|attribute| match attribute {
@@ -37,6 +38,15 @@ fn action_of(message: &RouteMessage, found: &Found) -> Action {
 }
 
 impl Action {
+    /// The same for actions that do the same, whatever the order of their hops.
+    #[expect(clippy::cast_possible_truncation, reason = "any part of a hash will do")]
+    pub(crate) fn digest(&self) -> u32 {
+        let hasher = foldhash::quality::FixedState::default();
+        let Self::Forward(hops) = self else { return hasher.hash_one(self) as u32 };
+        hops.iter()
+            .fold(0, |sum, hop| sum.wrapping_add(hasher.hash_one((hop.link, hop.gateway)) as u32))
+    }
+
     /// In the words of `ip route`, with the hops in an order that makes equal actions equal text.
     pub(crate) fn describe(&self, links: &Links) -> String {
         let hops = match self {

@@ -39,14 +39,26 @@ pub(crate) enum Nature {
     Other,
 }
 
+/// The protocol number that a route carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Installer(pub u8);
+
+/// As `ip route` names it.
+impl std::fmt::Display for Installer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        RouteProtocol::from(self.0).fmt(f)
+    }
+}
+
 /// A route that the kernel has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Found {
     pub table: TableId,
     pub priority: Priority,
     pub nature: Nature,
-    /// It carries our protocol number.
-    pub tagged: bool,
+    pub installer: Installer,
+    /// [`Action::digest`] of what it does.
+    pub digest: u32,
     pub link: Option<IfIndex>,
     pub gateway: Option<IpAddr>,
 }
@@ -60,6 +72,16 @@ pub(super) fn ip(address: &RouteAddress) -> Option<IpAddr> {
 }
 
 impl Found {
+    /// Whether it carries our protocol number.
+    pub(crate) fn is_tagged(&self) -> bool {
+        self.installer.0 == XORP
+    }
+
+    /// Whether both are one route, which may have gained or lost hops in between.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Self { digest: other.digest, ..*self } == *other
+    }
+
     pub(crate) fn parse(message: &RouteMessage) -> Option<(IpNet, Self)> {
         let header = &message.header;
         let mut destination: IpAddr = match header.address_family {
@@ -72,7 +94,8 @@ impl Found {
             table: TableId(header.table.into()),
             priority: Priority(0),
             nature: Nature::Other,
-            tagged: header.protocol == RouteProtocol::Xorp,
+            installer: Installer(header.protocol.into()),
+            digest: 0,
             link: None,
             gateway: None,
         };
@@ -97,6 +120,7 @@ impl Found {
         } else if plain && route.link.is_some() && route.gateway.is_none() {
             route.nature = Nature::OnLink;
         }
+        route.digest = super::lookup::action_of(message, &route).digest();
         Some((IpNet::new(destination, header.destination_prefix_length).ok()?.trunc(), route))
     }
 }
@@ -141,10 +165,23 @@ struct Tagged {
     source: Option<Box<(RouteAttribute, u8)>>,
 }
 
-/// Deletes every tagged route of a family, of any type and in any table. Returns how many.
-pub(crate) fn sweep(socket: &mut Socket, version: Version) -> Result<usize, Refusal> {
+/// Deletes every tagged route of a family, of any type and in any table, except for those that we
+/// could have written to the table `spared`. Returns how many.
+pub(crate) fn sweep(
+    socket: &mut Socket,
+    version: Version,
+    spared: Option<TableId>,
+) -> Result<usize, Refusal> {
     let routes = dump(socket, version, is_tagged, |message| {
-        let (net, Found { table, priority, .. }) = Found::parse(&message)?;
+        let (net, Found { table, priority, nature, .. }) = Found::parse(&message)?;
+        let is_plain = matches!(nature, Nature::OnLink | Nature::Other)
+            && matches!(
+                message.header.kind,
+                RouteType::Unicast | RouteType::BlackHole | RouteType::Unreachable
+            );
+        if is_plain && (Some(table), priority) == (spared, Priority::ours(version)) {
+            return None;
+        }
         let RouteMessage { header, attributes, .. } = message;
         let source =
             attributes.into_iter().find(|found| matches!(found, RouteAttribute::Source(_)));
@@ -165,7 +202,7 @@ pub(crate) fn sweep(socket: &mut Socket, version: Version) -> Result<usize, Refu
     failure.map_or(Ok(routes.len()), |(_, refusal)| Err(refusal))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct NextHop {
     pub link: IfIndex,
     pub gateway: Option<IpAddr>,
@@ -174,7 +211,7 @@ pub(crate) struct NextHop {
 }
 
 /// What one of our routes does.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Action {
     Blackhole,
     Unreachable,

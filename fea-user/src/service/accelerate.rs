@@ -1,19 +1,17 @@
-//! Deciding where the fast path runs and what it may do there, and keeping its neighbours current.
+//! Deciding where the fast path runs and what it may do there.
 
 use std::collections::BTreeMap;
 use std::io;
 
 use fea_ebpf::MacBits;
-use fea_ebpf::group::Adjacency;
 use fea_ebpf::port::{Flags, Port};
 
 use super::{Phase, Service};
-use crate::fib::Hop;
 use crate::kernel::conditions::{Features, LinkConditions, ReversePath};
-use crate::kernel::state::{self, IfName, Link, LinkKind, NeighbourKey};
+use crate::kernel::state::{IfName, Link, LinkKind};
 use crate::kernel::{ByVersion, IfIndex, TableId, Version};
 use crate::xdp::ports::Attachment;
-use crate::xdp::{FastPath, Mode};
+use crate::xdp::{FastPath, Mode, Pins};
 
 /// What the fast path does on one interface.
 #[derive(Clone, PartialEq, Eq)]
@@ -29,13 +27,14 @@ pub(super) struct Acceleration {
     pub standing_down: ByVersion<Option<String>>,
     /// Why the program cannot be loaded. The next change of settings tries again.
     pub unavailable: Option<String>,
+    cannot_pin: bool,
     /// Drivers that refused the program. Asking again may reset the link, so it waits for a change.
     refusals: BTreeMap<IfIndex, (Link, Attachment, String)>,
 }
 
 impl Acceleration {
     pub(super) fn forget_failures(&mut self) {
-        self.unavailable = None;
+        (self.unavailable, self.cannot_pin) = (None, false);
         self.refusals.clear();
     }
 }
@@ -109,6 +108,9 @@ impl Service {
             Version::V4 => (self.v4.fib.table(), fast_path.v4.filled, fast_path.v4.missing()),
             Version::V6 => (self.v6.fib.table(), fast_path.v6.filled, fast_path.v6.missing()),
         };
+        // A family that is not retained is about to lose its routes.
+        let ending =
+            self.phase == Phase::Stopped && !self.settings.families[version].retain_on_shutdown;
         let firewall = self.conditions.firewall[version]
             .clone()
             .filter(|_| !self.settings.applied.bypass_netfilter);
@@ -121,7 +123,7 @@ impl Service {
                 (missing > 0)
                     .then(|| "the maps have no room for all routes; raise max-routes".to_owned())
             })
-            .or_else(|| (!filled).then(|| FILLING.to_owned()))
+            .or_else(|| (!filled || ending).then(|| FILLING.to_owned()))
     }
 
     fn describe(&self, one: &Candidate, attachment: Option<Attachment>) -> Port {
@@ -154,7 +156,7 @@ impl Service {
 
     /// Brings attachments, ports and adjacencies in line with everything that they depend on.
     pub(super) fn update_ports(&mut self) {
-        if matches!(self.phase, Phase::Starting(_)) {
+        if !self.phase.has_started() {
             return;
         }
         let mut statuses = BTreeMap::new();
@@ -170,7 +172,7 @@ impl Service {
         }
         let wanted: Vec<_> = candidates.iter().map(|one| self.wanted(one, &candidates)).collect();
         if candidates.is_empty() {
-            self.fast_path = None;
+            self.unload();
         } else if wanted.iter().any(Result::is_ok) {
             self.load_fast_path();
         }
@@ -202,6 +204,7 @@ impl Service {
             tracing::info!("XDP on {name} is {}{separator}{}", status.mode(), status.note);
         }
         self.acceleration.ports = statuses;
+        self.update_pins();
     }
 
     fn load_fast_path(&mut self) {
@@ -209,7 +212,7 @@ impl Service {
             return;
         }
         match FastPath::load() {
-            Ok(fast_path) => self.install(fast_path),
+            Ok(fast_path) => self.install(fast_path, None),
             Err(error) => {
                 tracing::warn!("the kernel forwards everything: {error:#}");
                 self.acceleration.unavailable = Some(format!("{error:#}"));
@@ -217,12 +220,38 @@ impl Service {
         }
     }
 
-    /// Takes on a program whose maps are empty.
-    pub(super) fn install(&mut self, fast_path: FastPath) {
+    /// Takes on a program, in the place of the one that an earlier run has pinned if there is one.
+    pub(super) fn install(&mut self, mut fast_path: FastPath, pins: Option<Pins>) {
         fast_path.set_local_sources(self.v4.fib.local_prefixes());
+        self.v4.fib.refill_xdp(fast_path.v4.prefixes().keys());
+        self.v6.fib.refill_xdp(fast_path.v6.prefixes().keys());
+        if let Some(pins) = pins {
+            fast_path.take_over(pins);
+            fast_path.v4.filled &= self.settings.families[Version::V4].retain_on_startup;
+            fast_path.v6.filled &= self.settings.families[Version::V6].retain_on_startup;
+        }
         self.fast_path = Some(fast_path);
-        self.v4.fib.refill_xdp();
-        self.v6.fib.refill_xdp();
+    }
+
+    pub(super) fn unload(&mut self) {
+        if let Some(fast_path) = self.fast_path.take() {
+            fast_path.remove();
+        }
+    }
+
+    fn update_pins(&mut self) {
+        let Some(fast_path) = &mut self.fast_path else { return };
+        if self.acceleration.cannot_pin
+            || !self.settings.families.0.iter().any(|one| one.retain_on_shutdown)
+        {
+            fast_path.unpin();
+        } else if let Err(error) = fast_path.pin() {
+            tracing::warn!(
+                "cannot pin the XDP program, so the kernel forwards while the FEA is gone: {error:#}"
+            );
+            self.acceleration.cannot_pin = true;
+            self.update_ports();
+        }
     }
 
     fn update_standing(&mut self) {
@@ -277,63 +306,6 @@ impl Service {
         })
     }
 
-    fn neighbour_key(&self, hop: &Hop) -> Option<NeighbourKey> {
-        Some((self.links.named(&hop.interface)?.index, hop.gateway?))
-    }
-
-    /// What the kernel knows of a hop's neighbour, if that is on one of our ports.
-    pub(super) fn adjacency(&self, hop: &Hop) -> Option<Adjacency> {
-        let key = self.neighbour_key(hop)?;
-        let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
-        Some(Adjacency { port: self.fast_path.as_ref()?.ports.slot(key.0)?, mac })
-    }
-
-    /// Brings a hop's adjacency, if it has one, up to date.
-    pub(super) fn resolve_hop(&self, hop: &Hop) {
-        if let Some(fast_path) = &self.fast_path {
-            fast_path.groups.resolve(hop, self.adjacency(hop));
-        }
-    }
-
-    fn resolve_all_hops(&self) {
-        for hop in self.fast_path.iter().flat_map(|fast_path| fast_path.groups.hops()) {
-            self.resolve_hop(hop);
-        }
-    }
-
-    pub(super) fn resolve_new_hops(&mut self) {
-        let hops = self
-            .fast_path
-            .as_mut()
-            .map(|fast_path| fast_path.groups.take_new_hops())
-            .unwrap_or_default();
-        for hop in &hops {
-            self.resolve_hop(hop);
-        }
-        self.wake_neighbours(hops.iter());
-    }
-
-    /// The kernel sees none of the traffic that would make it resolve and confirm these neighbours.
-    fn wake_neighbours<'a>(&self, hops: impl Iterator<Item = &'a Hop>) {
-        let is_port = |index| {
-            self.fast_path.as_ref().is_some_and(|fast_path| fast_path.ports.slot(index).is_some())
-        };
-        let is_due = |key: &NeighbourKey| {
-            self.neighbours.get(key).is_none_or(|neighbour| neighbour.dormant)
-                && self
-                    .links
-                    .get(key.0)
-                    .is_some_and(|link| link.has_carrier() && is_port(link.index))
-        };
-        let due: Vec<_> = hops.filter_map(|hop| self.neighbour_key(hop)).filter(is_due).collect();
-        if !due.is_empty() {
-            drop(self.keeper.run(move |keeper| {
-                state::probe_neighbours(&mut keeper.socket, &due)
-                    .inspect_err(|error| tracing::warn!(%error, "cannot have neighbours resolved"))
-            }));
-        }
-    }
-
     /// The periodic part of the work.
     pub(super) fn tend_fast_path(&mut self) {
         // Nothing announces that another program has left an interface.
@@ -342,9 +314,7 @@ impl Service {
         }
         // While a survey is overdue the keeper is stuck, and more jobs would only pile up.
         if !self.due.surveying {
-            self.wake_neighbours(
-                self.fast_path.iter().flat_map(|fast_path| fast_path.groups.hops()),
-            );
+            self.wake_all_hops();
         }
     }
 }

@@ -12,7 +12,7 @@ use xrl_interfaces::fea_inspect_v0_1::ReadAuditResults as Page;
 use super::Service;
 use super::inspect::name_group;
 use super::outputs::Served;
-use crate::fib::{Fib, Hop, Surroundings};
+use crate::fib::{Fib, Hop};
 use crate::kernel::routes::Action;
 use crate::kernel::socket::Socket;
 use crate::kernel::{IfIndex, lookup};
@@ -122,16 +122,15 @@ impl Service {
             Some(gateway) => format!("{gateway} {}", hop.interface),
             None => hop.interface.to_string(),
         };
-        match fib.find(net, false) {
+        match fib.find(net, false).map(|(_, route)| route.plan.way().hops.clone()) {
             None => String::new(),
-            Some((_, route)) if route.plan.hops.is_empty() => "blackhole".to_owned(),
-            Some((_, route)) => route.plan.hops.iter().map(describe).collect::<Vec<_>>().join(", "),
+            Some(hops) if hops.is_empty() => "blackhole".to_owned(),
+            Some(hops) => hops.iter().map(describe).collect::<Vec<_>>().join(", "),
         }
     }
 
     fn judge_kernel<F: Family>(&self, fib: &Fib<F>, net: F::Net, seen: &Seen) -> Option<String> {
-        let world = Surroundings { config: &self.config, links: &self.links };
-        let wanted = fib.find(net, false).and_then(|(_, route)| route.plan.action(&world));
+        let wanted = fib.find(net, false).and_then(|(_, route)| route.plan.effect().action.clone());
         if wanted == seen.kernel {
             return None;
         }
@@ -140,7 +139,9 @@ impl Service {
             (Some(wanted), Some(found)) => (wanted != found)
                 .then(|| format!("the kernel has \"{found}\" instead of \"{wanted}\"")),
             (None, Some(found)) => Some(format!("the kernel has \"{found}\", and the RIB nothing")),
-            _ if fib.is_blocked(net) => Some("the kernel has somebody else's route instead".into()),
+            _ if fib.rival(net).is_some() => {
+                Some("the kernel has somebody else's route instead".into())
+            }
             _ => Some("missing from the kernel".to_owned()),
         }
     }
@@ -152,9 +153,8 @@ impl Service {
         net: F::Net,
         seen: &Seen,
     ) -> impl Iterator<Item = String> + use<F> {
-        let world = Surroundings { config: &self.config, links: &self.links };
-        let verdict = fib.verdict(net, &world);
-        let wanted = verdict.map(|verdict| Held::expected(&verdict, |hop| self.adjacency(hop)));
+        let verdict = fib.verdict(net, &self.links);
+        let wanted = verdict.map(|verdict| Held::expected(&verdict, &self.resolver(maps)));
         let found = seen.trie.map(|id| Held::read(&maps.groups, id));
         let describe = |held: &Option<Held>| {
             held.as_ref().map_or("nothing".to_owned(), |held| self.describe_held(maps, held))

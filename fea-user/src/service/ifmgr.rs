@@ -9,7 +9,7 @@ use xrl_interfaces::{Family, Ipv4, Ipv6, ifmgr_v0_1 as xif};
 use super::Service;
 use super::ifmgr_queries::{getters, queries};
 use super::transactions::Transactions;
-use crate::interfaces::config::{AddressSettings, Config, Interface, check_name};
+use crate::interfaces::config::{AddressSettings, Config, check_name};
 
 /// A copy of the configuration that is being edited.
 pub(super) struct Draft {
@@ -65,16 +65,7 @@ impl Service {
     }
 
     fn set_config(&mut self, config: Config) {
-        let old = std::mem::replace(&mut self.config, config);
-        let sink = |config: &Config, name| {
-            config.interfaces.get(name).map(|one: &Interface| (one.discard, one.unreachable))
-        };
-        let names = old.interfaces.keys().chain(self.config.interfaces.keys());
-        let changed: Vec<_> =
-            names.filter(|&name| sink(&old, name) != sink(&self.config, name)).cloned().collect();
-        for name in &changed {
-            self.rewrite_routes_on(name);
-        }
+        self.config = config;
         (self.due.links, self.due.conditions) = (true, true);
     }
 

@@ -72,15 +72,19 @@ impl Service {
             _ if !is_ordinary(addr) => words(Outcome::SpecialAddress),
             Held::Constant(GroupId::BLACKHOLE) => String::new(),
             Held::Constant(id) => words(id.outcome()),
-            Held::Paths(paths) => {
-                for (hop, path) in fast_path.groups.members(id).iter().zip(paths) {
+            Held::Paths(paths) if paths.is_empty() => words(Outcome::KernelRoute),
+            Held::Paths(_) => {
+                for (hop, path) in fast_path.groups.read(id) {
                     let port = path.map(|path| fast_path.ports.read(path.port));
                     let link = port.and_then(|port| self.links.get(IfIndex(port.ifindex)));
                     let mac = |path: Adjacency| Mac(path.mac.octets()).to_string();
-                    found
-                        .gateways
-                        .push(hop.gateway.map(|addr| addr.to_string()).unwrap_or_default());
-                    found.ifnames.push(link.map_or(&hop.interface, |link| &link.name).to_string());
+                    found.gateways.push(
+                        hop.and_then(|hop| hop.gateway)
+                            .map(|addr| addr.to_string())
+                            .unwrap_or_default(),
+                    );
+                    let name = link.map(|link| &link.name).or(hop.map(|hop| &hop.interface));
+                    found.ifnames.push(name.map(ToString::to_string).unwrap_or_default());
                     found.macs.push(path.map(mac).unwrap_or_default());
                     let reason = hindrance(port, entrances.as_deref().unwrap_or_default());
                     found.reasons.push(reason.map(words).unwrap_or_default());

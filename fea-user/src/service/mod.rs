@@ -5,9 +5,12 @@ mod audit;
 mod ifmgr;
 mod ifmgr_queries;
 mod inspect;
+mod lifecycle;
+mod neighbours;
 mod news;
 mod outputs;
 mod replicator;
+mod reports;
 mod routes;
 mod settings;
 mod transactions;
@@ -22,7 +25,6 @@ use xrl::{Error, Instance, Reply, Router};
 use xrl_interfaces::mirror::Tree;
 use xrl_interfaces::{Ipv4, Ipv6};
 
-use crate::fib::Plans;
 use crate::interfaces::config::Config;
 use crate::interfaces::keeper::Keeper;
 use crate::kernel::conditions::Conditions;
@@ -30,16 +32,17 @@ use crate::kernel::monitor::Monitor;
 use crate::kernel::socket::Socket;
 use crate::kernel::state::{Links, Neighbours};
 use crate::kernel::worker::Worker;
-use crate::kernel::{self, Version};
-use crate::xdp::FastPath;
+use crate::xdp::{FastPath, Pins};
 use accelerate::Acceleration;
 use ifmgr::Ifmgr;
 use news::Due;
 use outputs::Forwarding;
 use replicator::Replicas;
+use reports::Reports;
 use settings::Settings;
 
 const RIB: &str = "rib";
+const WRITER_NICENESS: i32 = 5;
 /// How often we look at what the kernel does not announce, and wake dormant neighbours.
 const TICK: Duration = Duration::from_millis(500);
 
@@ -48,9 +51,19 @@ const TICK: Duration = Duration::from_millis(500);
 enum Phase {
     /// The settings may still be arriving, until this time at least. The FIB is left untouched.
     Starting(Instant),
+    /// What an earlier run has left is being read, and forwards meanwhile.
+    Inheriting,
     Running,
     /// The router is about to stop.
     Stopping,
+    /// What is not retained is being removed.
+    Stopped,
+}
+
+impl Phase {
+    fn has_started(self) -> bool {
+        !matches!(self, Self::Starting(_) | Self::Inheriting)
+    }
 }
 
 pub(crate) struct Service {
@@ -69,10 +82,12 @@ pub(crate) struct Service {
     monitor: Monitor,
     due: Due,
 
-    plans: Plans,
+    reports: Reports,
     v4: Forwarding<Ipv4>,
     v6: Forwarding<Ipv6>,
     fast_path: Option<FastPath>,
+    /// An earlier run's, until the settings say what becomes of them.
+    inherited_pins: Option<Pins>,
     acceleration: Acceleration,
 
     /// Changes interfaces, and asks the kernel short questions.
@@ -114,7 +129,7 @@ impl Service {
         let mut service = Self {
             router,
             phase: Phase::Starting(Instant::now() + settings::QUIET),
-            settings: Settings::default(),
+            settings: Settings::new(),
             ifmgr: Ifmgr::default(),
             config: Config::default(),
             tree: Tree::new(),
@@ -125,12 +140,13 @@ impl Service {
             // Listening before the first reading, we miss nothing in between.
             monitor: Monitor::open(writer.port).context("cannot listen to the kernel")?,
             due: Due::default(),
-            plans: Plans::default(),
+            reports: Reports::default(),
             v4: Forwarding::new(),
             v6: Forwarding::new(),
             fast_path: None,
+            inherited_pins: Pins::find(),
             acceleration: Acceleration::default(),
-            keeper: Worker::spawn("interfaces", Keeper::new(Socket::route()?))?,
+            keeper: Worker::spawn("interfaces", Keeper::new(Socket::route()?)?)?,
             writer: Worker::spawn("routes", writer)?,
             writes_in_flight: 0,
             auditor: Worker::spawn("audits", Socket::route()?)?,
@@ -140,6 +156,8 @@ impl Service {
         };
         let snapshot = service.writer.run(|socket| news::Snapshot::read(socket, false)).await??;
         service.adopt(snapshot);
+        // With few cores XDP comes first. This affects the writer's thread alone.
+        drop(service.writer.run(|_| rustix::process::nice(WRITER_NICENESS)));
         Ok(service)
     }
 
@@ -160,8 +178,10 @@ impl Service {
     /// Does what the last event has made necessary, or a slice of it.
     pub(crate) fn advance(&mut self) {
         self.catch_up();
-        if !matches!(self.phase, Phase::Starting(_)) {
+        self.sweep_stale_if_due();
+        if self.phase.has_started() {
             self.feed_outputs();
+            self.send_reports();
         }
     }
 
@@ -199,39 +219,9 @@ impl Service {
 
     pub(crate) fn target_died(&mut self, instance: &Instance) {
         if instance.class == RIB {
-            for version in Version::BOTH {
-                let retained = self.is_retaining(version);
-                for_version!(self, version, |forwarding| forwarding.rib_died(retained));
-            }
+            self.rib_died::<Ipv4>();
+            self.rib_died::<Ipv6>();
         }
         self.replicas.forget(instance);
-    }
-
-    /// Whether the kernel's routes are to stay as they are, because the router is stopping.
-    fn is_retaining(&self, version: Version) -> bool {
-        self.phase == Phase::Stopping && self.settings.families[version].retain_on_shutdown
-    }
-
-    /// Leaves the host as the settings say.
-    pub(crate) async fn stop(mut self) -> anyhow::Result<()> {
-        self.fast_path = None;
-        let started = !matches!(self.phase, Phase::Starting(_));
-        let mut outcome = Ok(());
-        for version in Version::BOTH {
-            if started && self.settings.families[version].retain_on_shutdown {
-                continue;
-            }
-            if started {
-                let swept =
-                    self.writer.run(move |socket| kernel::routes::sweep(socket, version)).await?;
-                outcome = outcome.and(swept.map(drop).context("cannot remove our routes"));
-            }
-            outcome = outcome.and(self.restore_forwarding(version).map_err(Into::into));
-        }
-        if self.ifmgr.restore_on_shutdown {
-            outcome =
-                outcome.and(self.keeper.run(|keeper| keeper.commit(Config::default())).await?);
-        }
-        outcome
     }
 }

@@ -5,9 +5,10 @@ use std::net::IpAddr;
 
 use anyhow::Context;
 use ipnet::IpNet;
-use xrl_interfaces::Family;
+use xrl_interfaces::{Family, Ipv4, Ipv6};
 
-use super::{Phase, Service, for_version};
+use super::outputs::Served;
+use super::{Service, for_version};
 use crate::fib::{Fib, Hop};
 use crate::interfaces::tree;
 use crate::kernel::conditions::Conditions;
@@ -26,9 +27,7 @@ pub(super) struct Due {
     pub conditions: bool,
     pub local_sources: bool,
     /// Interfaces whose routes the kernel may have dropped, or may now take.
-    pub rewrite: ByVersion<BTreeSet<IfName>>,
-    /// Routes that the kernel refused may do now.
-    retry: bool,
+    rewrite: ByVersion<BTreeSet<IfName>>,
     /// The monitor has more than was taken.
     pub news: bool,
     pub surveying: bool,
@@ -57,12 +56,21 @@ impl Snapshot {
     }
 }
 
-fn route_changed<F: Family>(fib: &mut Fib<F>, net: IpNet, route: Found, replaces: Option<bool>) {
-    match (F::net(net), replaces) {
-        (Some(net), Some(replaces)) => fib.foreign_added(net, route, replaces),
-        (Some(net), None) => fib.foreign_deleted(net, route),
-        (None, _) => {}
+/// Returns whether the news leaves a doubt about what the kernel has.
+fn route_changed<F: Family>(
+    fib: &mut Fib<F>,
+    net: IpNet,
+    route: Found,
+    replaces: Option<bool>,
+) -> bool {
+    let Some(net) = F::net(net) else { return false };
+    if let Some(replaces) = replaces {
+        fib.foreign_added(net, route, replaces);
+        return false;
     }
+    let is_partial = fib.is_partial_deletion(net, &route);
+    fib.foreign_deleted(net, route);
+    is_partial
 }
 
 fn neighbour_changed<F: Family>(fib: &mut Fib<F>, (link, addr): NeighbourKey, known: bool) {
@@ -105,7 +113,7 @@ impl Service {
             }
             News::Address { link, address, present } => {
                 self.links.set_address(link, address, present);
-                (self.due.links, self.due.retry) = (true, true);
+                self.due.links = true;
                 if !present && let Some(name) = self.links.get(link).map(|link| link.name.clone()) {
                     self.address_lost(link, name, address.local);
                 }
@@ -166,7 +174,7 @@ impl Service {
         }
     }
 
-    pub(super) fn rewrite_routes_on(&mut self, interface: &IfName) {
+    fn rewrite_routes_on(&mut self, interface: &IfName) {
         for version in Version::BOTH {
             self.due.rewrite[version].insert(interface.clone());
         }
@@ -174,12 +182,14 @@ impl Service {
 
     fn route_changed(&mut self, net: IpNet, route: Found, replaces: Option<bool>) {
         self.due.local_sources |= route.nature == Nature::Local;
-        for_version!(self, Version::of(net.addr()), |one| route_changed(
+        if for_version!(self, Version::of(net.addr()), |one| route_changed(
             &mut one.fib,
             net,
             route,
             replaces
-        ));
+        )) {
+            self.reread();
+        }
     }
 
     fn set_neighbour(&mut self, key: NeighbourKey, neighbour: Option<Neighbour>) {
@@ -200,7 +210,7 @@ impl Service {
             self.due.reread_again = true;
             return;
         }
-        let tagged = !matches!(self.phase, Phase::Starting(_));
+        let tagged = self.phase.has_started();
         self.tasks.after(
             self.writer.run(move |socket| Snapshot::read(socket, tagged)),
             |service, snapshot| {
@@ -226,7 +236,7 @@ impl Service {
             for_version!(self, version, |one| {
                 one.fib.forget_neighbours();
                 one.fib.forget_foreign(|_| true);
-                one.fib.rewrite_where(|_| true);
+                one.plans.doubt_all();
             });
         }
         for (key, neighbour) in snapshot.neighbours {
@@ -237,18 +247,19 @@ impl Service {
         }
     }
 
+    fn refresh_plans<F: Served>(&mut self) {
+        let shaken = std::mem::take(&mut self.due.rewrite[Fib::<F>::version()]);
+        let (forwarding, world) = F::with_world(self);
+        forwarding.plans.refresh(&world, |hop| shaken.contains(&hop.interface));
+        forwarding.fib.retry_refused();
+        self.follow_plans::<F>();
+    }
+
     /// Does what is due.
     pub(super) fn catch_up(&mut self) {
-        let retry = std::mem::take(&mut self.due.retry);
-        for version in Version::BOTH {
-            let interfaces = std::mem::take(&mut self.due.rewrite[version]);
-            if retry || !interfaces.is_empty() {
-                for_version!(self, version, |one| {
-                    one.fib.rewrite_where(|plan| {
-                        plan.hops.iter().any(|hop| interfaces.contains(&hop.interface))
-                    });
-                });
-            }
+        if self.due.links {
+            self.refresh_plans::<Ipv4>();
+            self.refresh_plans::<Ipv6>();
         }
         if std::mem::take(&mut self.due.links) {
             self.tree = tree::build(&self.config, &self.links);

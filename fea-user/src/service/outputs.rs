@@ -3,22 +3,24 @@
 
 use anyhow::Context;
 use ipnet::IpNet;
+use tokio::time::Instant;
 use xrl_interfaces::{Family, Ipv4, Ipv6};
 
+use super::Service;
 use super::audit::Audit;
 use super::transactions::Transactions;
-use super::{Phase, Service, for_version};
-use crate::fib::{Fib, Route, Surroundings};
+use crate::fib::{Fib, Plans, Route, Surroundings, Verdict};
+use crate::kernel::routes;
 use crate::kernel::socket::Refusal;
-use crate::kernel::{Version, routes};
-use crate::xdp::FastPath;
+use crate::xdp::Resolver;
 use crate::xdp::tables::Layout;
 
-/// Prefixes that one turn of the event loop writes to XDP: a few milliseconds' worth.
-const XDP_SLICE: usize = 4096;
+/// Prefixes that one turn of the event loop writes to XDP: under a millisecond's worth.
+const XDP_SLICE: usize = 256;
+const REVIEW_SLICE: usize = 1024;
 const KERNEL_BATCH: usize = 2048;
-/// With two, the writer has the next batch at hand when it finishes one.
-const BATCHES_IN_FLIGHT: usize = 2;
+/// With more than one, the writer has the next batch at hand when it finishes one.
+const BATCHES_IN_FLIGHT: usize = 4;
 
 /// What a route transaction will do.
 pub(super) struct Edits<F: Family> {
@@ -26,17 +28,39 @@ pub(super) struct Edits<F: Family> {
     pub changes: Vec<(F::Net, Option<Route>)>,
 }
 
-/// One family's table and open transactions.
+/// One family's table, and what is going on in it.
 pub(super) struct Forwarding<F: Family> {
     pub fib: Fib<F>,
+    pub plans: Plans,
     pub transactions: Transactions<Edits<F>>,
     pub audit: Option<Audit<F>>,
+    /// When the stale routes go.
+    pub sweep_at: Option<Instant>,
+}
+
+impl<F: Family> Forwarding<F> {
+    pub(super) fn new() -> Self {
+        let (plans, transactions) = Default::default();
+        Self { fib: Fib::new(), plans, transactions, audit: None, sweep_at: None }
+    }
 }
 
 /// Finds a family's part of the service.
 pub(super) trait Served: Layout {
     fn of(service: &Service) -> &Forwarding<Self>;
-    fn of_mut(service: &mut Service) -> &mut Forwarding<Self>;
+    fn with_world(service: &mut Service) -> (&mut Forwarding<Self>, Surroundings<'_>);
+    fn with_maps(service: &mut Service) -> (&mut Forwarding<Self>, Option<Maps<'_, Self>>);
+
+    fn of_mut(service: &mut Service) -> &mut Forwarding<Self> {
+        Self::with_world(service).0
+    }
+}
+
+/// What it takes to write one family's prefixes.
+pub(super) struct Maps<'a, F: Layout> {
+    table: &'a mut crate::xdp::tables::Table<F>,
+    groups: &'a mut crate::xdp::Groups,
+    resolver: Resolver<'a>,
 }
 
 macro_rules! served {
@@ -46,8 +70,18 @@ macro_rules! served {
                 &service.$field
             }
 
-            fn of_mut(service: &mut Service) -> &mut Forwarding<Self> {
-                &mut service.$field
+            fn with_world(service: &mut Service) -> (&mut Forwarding<Self>, Surroundings<'_>) {
+                (&mut service.$field, Surroundings { config: &service.config, links: &service.links })
+            }
+
+            fn with_maps(service: &mut Service) -> (&mut Forwarding<Self>, Option<Maps<'_, Self>>) {
+                let Service { $field, fast_path, links, neighbours, .. } = service;
+                let maps = fast_path.as_mut().map(Self::table).map(|(table, groups, ports)| Maps {
+                    table,
+                    groups,
+                    resolver: Resolver { links, neighbours, ports },
+                });
+                ($field, maps)
             }
         }
     )*};
@@ -55,50 +89,11 @@ macro_rules! served {
 
 served!(Ipv4: v4, Ipv6: v6);
 
-impl<F: Layout> Forwarding<F> {
-    pub(super) fn new() -> Self {
-        Self { fib: Fib::new(), transactions: Transactions::default(), audit: None }
-    }
-
-    pub(super) fn rib_died(&mut self, retained: bool) {
-        self.transactions = Transactions::default();
-        if !retained {
-            self.fib.clear();
-        }
-    }
-
-    /// Returns whether this changes whether XDP has the whole table.
-    fn feed_xdp(
-        &mut self,
-        fast_path: Option<&mut FastPath>,
-        world: &Surroundings<'_>,
-        limit: usize,
-    ) -> bool {
-        let Some((table, groups)) = fast_path.map(F::table) else {
-            self.fib.skip_xdp();
-            return false;
-        };
-        let before = (table.filled, table.missing() == 0);
-        for _ in 0..XDP_SLICE {
-            if let Some(net) = self.fib.next_for_xdp() {
-                table.set(net, self.fib.verdict(net, world).as_ref(), groups, limit);
-                continue;
-            }
-            table.filled = true;
-            let retry = table.next_to_retry(limit);
-            if !retry.is_some_and(|net| {
-                table.set(net, self.fib.verdict(net, world).as_ref(), groups, limit)
-            }) {
-                break;
-            }
-        }
-        before != (table.filled, table.missing() == 0)
-    }
-
-    fn refused(&mut self, net: IpNet) {
-        if let Some(net) = F::net(net) {
-            self.fib.refused(net);
-        }
+impl<F: Layout> Maps<'_, F> {
+    /// Returns whether there was room.
+    fn write(&mut self, fib: &Fib<F>, net: F::Net, limit: usize) -> bool {
+        let verdict = fib.verdict(net, self.resolver.links);
+        self.table.set(net, verdict.as_ref(), (self.groups, &self.resolver), limit)
     }
 }
 
@@ -113,8 +108,7 @@ impl Service {
     pub(super) fn has_backlog(&self) -> bool {
         let (xdp, kernel) =
             (self.backlogs().0, self.v4.fib.backlogs().1 + self.v6.fib.backlogs().1);
-        let started = !matches!(self.phase, Phase::Starting(_));
-        self.due.news || (started && (xdp > 0 || (kernel > 0 && self.can_write())))
+        self.due.news || (self.phase.has_started() && (xdp > 0 || (kernel > 0 && self.can_write())))
     }
 
     /// Nothing is written during a reading, which could then not tell our routes from leftovers.
@@ -122,49 +116,85 @@ impl Service {
         self.writes_in_flight < BATCHES_IN_FLIGHT && !self.due.rereading
     }
 
-    pub(super) fn feed_outputs(&mut self) {
-        for version in Version::BOTH {
-            if self.can_write() {
-                self.feed_kernel(version);
+    /// Redirects the group of each plan that has changed. Its prefixes are looked at later.
+    pub(super) fn follow_plans<F: Served>(&mut self) {
+        let (forwarding, mut maps) = F::with_maps(self);
+        for plan in forwarding.plans.take_changed() {
+            forwarding.fib.review(&plan);
+            if let Some(Maps { groups, resolver, .. }) = &mut maps {
+                match &plan.effect().verdict {
+                    Verdict::Forward(paths) => groups.redirect(&plan.owner, &paths.hops, resolver),
+                    _ => groups.redirect(&plan.owner, &[], resolver),
+                }
             }
-        }
-        let world = Surroundings { config: &self.config, links: &self.links };
-        let limit = self.settings.applied.max_routes;
-        let changed4 = self.v4.feed_xdp(self.fast_path.as_mut(), &world, limit);
-        let changed6 = self.v6.feed_xdp(self.fast_path.as_mut(), &world, limit);
-        self.resolve_new_hops();
-        if changed4 || changed6 {
-            self.update_ports();
         }
     }
 
-    fn feed_kernel(&mut self, version: Version) {
-        let world = Surroundings { config: &self.config, links: &self.links };
-        let changes =
-            for_version!(self, version, |one| one.fib.next_for_kernel(KERNEL_BATCH, &world));
+    pub(super) fn feed_outputs(&mut self) {
+        let changed = [self.feed_xdp::<Ipv4>(), self.feed_xdp::<Ipv6>()];
+        self.wake_new_hops();
+        if changed.contains(&true) {
+            self.update_ports();
+        }
+        self.feed_kernel::<Ipv4>();
+        self.feed_kernel::<Ipv6>();
+    }
+
+    /// Returns whether this changes whether XDP has the whole table.
+    fn feed_xdp<F: Served>(&mut self) -> bool {
+        let limit = self.settings.applied.max_routes;
+        let (Forwarding { fib, .. }, maps) = F::with_maps(self);
+        fib.advance_review(REVIEW_SLICE);
+        let Some(mut maps) = maps else {
+            fib.skip_xdp();
+            return false;
+        };
+        let (before, mut homeless) = ((maps.table.filled, maps.table.missing() == 0), Vec::new());
+        for _ in 0..XDP_SLICE {
+            if let Some(net) = fib.next_for_xdp() {
+                let lacked = maps.table.lacks(net);
+                homeless.extend((!maps.write(fib, net, limit) && !lacked).then(|| net.into()));
+                continue;
+            }
+            maps.table.filled = true;
+            if !maps.table.next_to_retry(limit).is_some_and(|net| maps.write(fib, net, limit)) {
+                break;
+            }
+        }
+        let changed = before != (maps.table.filled, maps.table.missing() == 0);
+        self.reports.no_room_in_xdp.extend(homeless);
+        changed
+    }
+
+    fn feed_kernel<F: Served>(&mut self) {
+        let limit = if self.can_write() { KERNEL_BATCH } else { 0 };
+        let changes = F::of_mut(self).fib.next_for_kernel(limit);
         if changes.is_empty() {
             return;
         }
         self.writes_in_flight += 1;
         self.tasks.after(
             self.writer.run(move |socket| routes::write(socket, &changes)),
-            move |service, refusals| {
+            |service, refusals| {
                 service.writes_in_flight -= 1;
-                service.kernel_refused(
-                    version,
-                    &refusals?.context("cannot write routes to the kernel")?,
-                );
+                service
+                    .kernel_refused::<F>(&refusals?.context("cannot write routes to the kernel")?);
                 Ok(())
             },
         );
     }
 
-    fn kernel_refused(&mut self, version: Version, refusals: &[(IpNet, Refusal)]) {
+    fn kernel_refused<F: Served>(&mut self, refusals: &[(IpNet, Refusal)]) {
         if let Some((net, refusal)) = refusals.first() {
             tracing::warn!(%net, others = refusals.len() - 1, "the kernel refused a route: {refusal}");
         }
-        for &(net, _) in refusals {
-            for_version!(self, version, |one| one.refused(net));
+        for (net, refusal) in refusals {
+            if matches!(refusal.errno, libc::ENOMEM | libc::ENOBUFS | libc::ENOSPC) {
+                self.reports.no_room_in_kernel.insert(*net);
+            }
+            if let Some(net) = F::net(*net) {
+                F::of_mut(self).fib.refused(net);
+            }
         }
     }
 }

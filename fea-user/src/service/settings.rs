@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use anyhow::Context;
 use tokio::time::Instant;
 use xrl::{Error, Ipv4Net, Ipv6Net, Reply};
 use xrl_interfaces::{Family, Ipv4, Ipv6, fea_control_v0_1 as control, fti_v0_2 as fti};
 
 use super::{Phase, Service, for_version};
 use crate::kernel::state::IfName;
-use crate::kernel::{ByVersion, TableId, Version, routes, sysctl};
+use crate::kernel::{ByVersion, TableId, Version, sysctl};
+use crate::notes::Notes;
 use crate::xdp::Mode;
 
 /// How long after the last call a starting FEA takes its settings to be complete.
@@ -45,21 +45,68 @@ impl XdpSettings {
     }
 }
 
+/// Who has switched a family's forwarding.
 #[derive(Clone, Copy, Default)]
-pub(super) struct FamilySettings {
-    retain_on_startup: bool,
-    pub retain_on_shutdown: bool,
-    table: Option<TableId>,
-    /// Whether the kernel forwarded before we first changed that.
-    forwarded_before: Option<bool>,
+struct Switch {
+    by_predecessor: bool,
+    by_us: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy)]
+pub(super) struct FamilySettings {
+    pub retain_on_startup: bool,
+    pub retain_on_shutdown: bool,
+    /// How long a retained route waits to be announced again.
+    pub stale_time: Duration,
+    table: Option<TableId>,
+    /// Whether the kernel forwarded before this FEA, or one that crashed, first changed that.
+    forwarded_before: Option<bool>,
+    switch: Switch,
+}
+
+impl FamilySettings {
+    pub(super) fn table(&self) -> TableId {
+        self.table.unwrap_or(TableId::MAIN)
+    }
+
+    /// For how long routes outlive the process that announced them.
+    pub(super) fn retention(&self) -> Duration {
+        if self.retain_on_shutdown { self.stale_time } else { Duration::ZERO }
+    }
+}
+
 pub(super) struct Settings {
     pub families: ByVersion<FamilySettings>,
     /// As `xdp/0.1` has set them.
     pub requested: XdpSettings,
     pub applied: XdpSettings,
+}
+
+/// Its lines are `IPv4 BOOL` and `IPv6 BOOL`.
+const FORWARDING_NOTES: Notes = Notes("forwarding");
+
+impl Settings {
+    pub(super) fn new() -> Self {
+        let notes = FORWARDING_NOTES.read();
+        let families = ByVersion::from_fn(|version| FamilySettings {
+            retain_on_startup: false,
+            retain_on_shutdown: false,
+            stale_time: Duration::from_mins(2),
+            table: None,
+            forwarded_before: notes
+                .lines()
+                .find_map(|line| line.strip_prefix(&format!("{version} "))?.parse().ok()),
+            switch: Switch { by_predecessor: notes.contains(&version.to_string()), by_us: false },
+        });
+        Self { families, requested: XdpSettings::default(), applied: XdpSettings::default() }
+    }
+
+    fn remember_forwarding(&mut self, version: Version, before: Option<bool>) {
+        if std::mem::replace(&mut self.families[version].forwarded_before, before) != before {
+            let line = |one| Some(format!("{one} {}\n", self.families[one].forwarded_before?));
+            FORWARDING_NOTES.write(&Version::BOTH.into_iter().filter_map(line).collect::<String>());
+        }
+    }
 }
 
 impl Service {
@@ -68,40 +115,6 @@ impl Service {
         if let Phase::Starting(quiet) = &mut self.phase {
             *quiet = Instant::now() + QUIET;
         }
-    }
-
-    /// Deals with an earlier run's routes, and lets ours out.
-    pub(super) fn leave_start(&mut self) {
-        if !matches!(self.phase, Phase::Starting(_)) {
-            return;
-        }
-        self.phase = Phase::Running;
-        self.settings.applied = self.settings.requested.clone();
-        for version in Version::BOTH {
-            let FamilySettings { retain_on_startup, table, .. } = self.settings.families[version];
-            for_version!(self, version, |one| one.fib.move_to(table.unwrap_or(TableId::MAIN)));
-            if !retain_on_startup {
-                self.sweep(version);
-            }
-        }
-        if self.settings.families.0.iter().any(|one| one.retain_on_startup || one.table.is_some()) {
-            self.reread();
-        }
-        self.due.links = true;
-    }
-
-    fn sweep(&mut self, version: Version) {
-        self.writes_in_flight += 1;
-        self.tasks.after(
-            self.writer.run(move |socket| routes::sweep(socket, version)),
-            move |service, swept| {
-                service.writes_in_flight -= 1;
-                if let count @ 1.. = swept?.context("cannot remove old routes")? {
-                    tracing::info!("removed {count} old {version} routes from the kernel");
-                }
-                Ok(())
-            },
-        );
     }
 
     fn set_table(&mut self, version: Version, table: Option<u32>) -> Reply<()> {
@@ -114,7 +127,7 @@ impl Service {
         if self.phase == Phase::Running
             && for_version!(self, version, |one| one.fib.table()) != table
         {
-            self.sweep(version);
+            self.sweep_kernel(version);
             for_version!(self, version, |one| one.fib.move_to(table));
             self.reread();
             self.due.links = true;
@@ -124,21 +137,42 @@ impl Service {
 
     fn set_forwarding(&mut self, version: Version, enabled: bool) -> Result<(), Error> {
         self.expect_settings();
-        let before = sysctl::forwarding(version);
+        let before =
+            self.settings.families[version].forwarded_before.or(sysctl::forwarding(version));
+        self.settings.remember_forwarding(version, before);
+        self.settings.families[version].switch.by_us = true;
         sysctl::set_forwarding(version, enabled).map_err(|error| {
             Error::failed(format_args!("cannot switch {version} forwarding: {error}"))
-        })?;
-        let remembered = &mut self.settings.families[version].forwarded_before;
-        *remembered = remembered.or(before);
-        Ok(())
+        })
     }
 
-    pub(super) fn restore_forwarding(&mut self, version: Version) -> Result<(), Error> {
+    fn restore_forwarding(&mut self, version: Version) -> Result<(), Error> {
         if let Some(before) = self.settings.families[version].forwarded_before {
             self.set_forwarding(version, before)?;
         }
-        self.settings.families[version].forwarded_before = None;
+        self.settings.remember_forwarding(version, None);
+        self.settings.families[version].switch = Switch::default();
         Ok(())
+    }
+
+    /// Undoes our own switch. A boot that fails leaves an earlier run forwarding.
+    pub(super) fn release_forwarding(&mut self, version: Version) -> Result<(), Error> {
+        let own = self.settings.families[version];
+        if !own.switch.by_us || (own.switch.by_predecessor && !self.phase.has_started()) {
+            return Ok(());
+        }
+        self.restore_forwarding(version)
+    }
+
+    /// Undoes a predecessor's switch that our configuration does not ask for.
+    pub(super) fn settle_inherited_forwarding(&mut self) {
+        for version in Version::BOTH {
+            if !self.settings.families[version].switch.by_us
+                && let Err(error) = self.restore_forwarding(version)
+            {
+                tracing::warn!("{}", error.note);
+            }
+        }
     }
 }
 
@@ -175,13 +209,14 @@ macro_rules! family_methods {
 
         fn $by_network(&mut self, dst: $net) -> Reply<fti::$network_results> {
             let (_, route) = self.$field.fib.find(dst, false).ok_or_else(|| no_route(dst))?;
-            let hop = route.plan.hops.first();
+            let way = route.plan.way();
+            let hop = way.hops.first();
             Ok(fti::$network_results {
                 nexthop: hop
                     .and_then(|hop| <$family>::addr(hop.gateway?))
                     .unwrap_or(<$addr>::UNSPECIFIED),
                 ifname: hop.map(|hop| hop.interface.to_string()).unwrap_or_default(),
-                vifname: route.plan.vif.to_string(),
+                vifname: way.vif.to_string(),
                 metric: route.metric,
                 admin_distance: route.plan.distance,
                 protocol_origin: route.plan.origin.to_string(),
@@ -205,6 +240,7 @@ macro_rules! family_methods {
         fn $on_shutdown(&mut self, retain: bool) -> Reply<()> {
             self.expect_settings();
             self.settings.families[$version].retain_on_shutdown = retain;
+            self.due.links = true;
             Ok(())
         }
 
@@ -239,9 +275,10 @@ impl control::Handler for Service {
         let requested = &self.settings.requested;
         let insisted =
             |name: &String| matches!(requested.mode_of(name), Mode::Native | Mode::Generic);
-        if self.fast_path.is_none() && self.tree.keys().any(insisted) {
+        let inherits = self.inherited_pins.is_some() || self.phase == Phase::Inheriting;
+        if self.fast_path.is_none() && !inherits && self.tree.keys().any(insisted) {
             let loaded = crate::xdp::FastPath::load();
-            self.install(loaded.map_err(|error| Error::failed(format_args!("{error:#}")))?);
+            self.install(loaded.map_err(|error| Error::failed(format_args!("{error:#}")))?, None);
         }
         let survey = self.survey();
         self.reply_after(survey, |service, conditions| {
@@ -252,6 +289,13 @@ impl control::Handler for Service {
             service.update_ports();
             Ok(())
         })
+    }
+
+    fn set_stale_time(&mut self, ipv4: bool, seconds: u32) -> Reply<()> {
+        self.expect_settings();
+        self.settings.families[if ipv4 { Version::V4 } else { Version::V6 }].stale_time =
+            Duration::from_secs(seconds.into());
+        Ok(())
     }
 
     fn revert_transaction(&mut self, tid: u32) -> Reply<()> {

@@ -3,8 +3,8 @@
 use xrl::{Error, Reply};
 use xrl_interfaces::xdp_v0_1 as xdp;
 
+use super::Service;
 use super::settings::XdpSettings;
-use super::{Phase, Service};
 use crate::interfaces::config::check_name;
 use crate::kernel::Version;
 
@@ -64,8 +64,7 @@ impl xdp::Handler for Service {
             Some(format!("{version}: {}", self.acceleration.standing_down[version].as_ref()?))
         };
         let mut reasons: Vec<String> = Version::BOTH.into_iter().filter_map(reason).collect();
-        reasons
-            .extend(matches!(self.phase, Phase::Starting(_)).then(|| "the FEA is starting".into()));
+        reasons.extend((!self.phase.has_started()).then(|| "the FEA is starting".into()));
         Ok(xdp::GetStatusResults {
             program_id: figures.transpose().map_err(Error::failed)?.map_or(0, |figures| figures.id),
             routes4: count(self.v4.fib.len()),
@@ -73,6 +72,18 @@ impl xdp::Handler for Service {
             xdp_backlog: count(xdp_backlog),
             kernel_backlog: count(kernel_backlog),
             standing_down: reasons.join("\n"),
+        })
+    }
+
+    fn get_usage(&mut self) -> Reply<xdp::GetUsageResults> {
+        let (groups, adjacencies) =
+            self.fast_path.as_ref().map(|one| one.groups.usage()).unwrap_or_default();
+        let pins = self.fast_path.as_ref().and_then(|fast_path| fast_path.pins.as_ref());
+        Ok(xdp::GetUsageResults {
+            stale_routes: count(self.v4.plans.stale_routes() + self.v6.plans.stale_routes()),
+            groups: count(groups),
+            adjacencies: count(adjacencies),
+            pins: pins.map(|pins| pins.dir().display().to_string()).unwrap_or_default(),
         })
     }
 

@@ -1,158 +1,237 @@
 //! Next-hop groups and adjacencies, shared between prefixes and counted.
 
-use std::collections::hash_map::Entry;
 use std::sync::atomic::{AtomicU16, AtomicU64};
 
+use fea_ebpf::MacBits;
 use fea_ebpf::group::{self, Adjacency, GroupId, MAX_PATHS};
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
+use super::Ports;
 use super::pool::Pool;
 use super::shared::Words;
-use crate::fib::{Hop, Hops, Verdict};
+use crate::fib::{Hop, Owner, Paths, Verdict};
+use crate::kernel::state::{Links, NeighbourKey, Neighbours};
 
 const FIRST_LONG: u16 = fea_ebpf::direct::NOT_SHORT as u16;
+/// Groups that fit in the direct table's short entries, and the others.
+const RANGES: [std::ops::Range<u16>; 2] =
+    [GroupId::FIRST_GROUP.0..FIRST_LONG, FIRST_LONG..group::GROUPS];
 
-/// An index, and how many use it.
-struct Shared {
-    index: u16,
+/// What the kernel knows of the neighbours on our ports.
+pub(crate) struct Resolver<'a> {
+    pub links: &'a Links,
+    pub neighbours: &'a Neighbours,
+    pub ports: &'a Ports,
+}
+
+impl Resolver<'_> {
+    pub(crate) fn key(&self, hop: &Hop) -> Option<NeighbourKey> {
+        Some((self.links.named(&hop.interface)?.index, hop.gateway?))
+    }
+
+    pub(crate) fn adjacency(&self, hop: &Hop) -> Option<Adjacency> {
+        let key = self.key(hop)?;
+        let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
+        Some(Adjacency { port: self.ports.slot(key.0)?, mac })
+    }
+}
+
+/// An entry of a map, with how many use it. One that an earlier FEA made has no name, gains no
+/// users, and stays as it is until it has lost them all.
+struct Shared<Name> {
+    name: Option<Name>,
     users: usize,
 }
 
 pub(crate) struct Groups {
     group_words: Words<AtomicU16>,
     adjacency_words: Words<AtomicU64>,
-    /// Groups that fit in the direct table's short entries, and the others.
-    group_pools: [Pool; 2],
-    adjacency_pool: Pool,
-    ids: HashMap<Hops, GroupId>,
-    members: HashMap<GroupId, (Hops, usize)>,
-    adjacencies: HashMap<Hop, Shared>,
-    /// Adjacencies that nobody has resolved yet.
+    group_pools: [Pool<u16>; 2],
+    adjacency_pool: Pool<u16>,
+    ids: HashMap<Owner, GroupId>,
+    members: HashMap<GroupId, Shared<Owner>>,
+    indexes: HashMap<Hop, u16>,
+    adjacencies: HashMap<u16, Shared<Hop>>,
+    /// Neighbours that the kernel has not been asked to resolve yet.
     new: Vec<Hop>,
 }
 
-/// The number that stands for a verdict, or else the hops that need a group.
-pub(super) fn constant_or_hops(verdict: &Verdict) -> Result<GroupId, &Hops> {
+/// The number that stands for a verdict, or else the paths that need a group.
+pub(super) fn constant_or_paths(verdict: &Verdict) -> Result<GroupId, &Paths> {
     match verdict {
-        Verdict::Forward(hops) if hops.len() <= MAX_PATHS => Err(hops),
-        Verdict::Forward(_) | Verdict::Kernel => Ok(GroupId::KERNEL),
+        Verdict::Forward(paths) => Err(paths),
+        Verdict::Kernel => Ok(GroupId::KERNEL),
         Verdict::Local => Ok(GroupId::LOCAL),
         Verdict::OnLink(_) => Ok(GroupId::CONNECTED),
         Verdict::Blackhole => Ok(GroupId::BLACKHOLE),
     }
 }
 
+/// What a group holds of `hops`. With too many for it, the kernel forwards.
+pub(super) fn fitting(hops: &[Hop]) -> &[Hop] {
+    if hops.len() <= MAX_PATHS { hops } else { &[] }
+}
+
+fn start_of(id: GroupId) -> usize {
+    usize::from(id.0 % group::GROUPS) * (1 + MAX_PATHS)
+}
+
 impl Groups {
-    pub(super) fn new(group_words: Words<AtomicU16>, adjacency_words: Words<AtomicU64>) -> Self {
-        Self {
+    /// `used` has the group of each prefix that is in the maps already.
+    pub(super) fn new(
+        group_words: Words<AtomicU16>,
+        adjacency_words: Words<AtomicU64>,
+        used: impl Iterator<Item = GroupId>,
+    ) -> Self {
+        let mut members = HashMap::<GroupId, Shared<Owner>>::default();
+        for id in used.filter(|id| id.0 >= GroupId::FIRST_GROUP.0) {
+            members.entry(id).or_insert(Shared { name: None, users: 0 }).users += 1;
+        }
+        let mut groups = Self {
             group_words,
             adjacency_words,
-            group_pools: [GroupId::FIRST_GROUP.0..FIRST_LONG, FIRST_LONG..group::GROUPS]
-                .map(Pool::new),
-            adjacency_pool: Pool::new(0..group::ADJACENCIES),
+            group_pools: RANGES
+                .map(|ids| Pool::without(ids, |id| members.contains_key(&GroupId(id)))),
+            adjacency_pool: Pool::new(0..0),
             ids: HashMap::default(),
-            members: HashMap::default(),
+            members,
+            indexes: HashMap::default(),
             adjacencies: HashMap::default(),
             new: Vec::new(),
+        };
+        for index in groups.members.keys().flat_map(|&id| groups.row(id)).collect::<Vec<_>>() {
+            groups.adjacencies.entry(index).or_insert(Shared { name: None, users: 0 }).users += 1;
         }
+        let is_taken = |index| groups.adjacencies.contains_key(&index);
+        groups.adjacency_pool = Pool::without(0..group::ADJACENCIES, is_taken);
+        groups
+    }
+
+    /// How many groups, and how many adjacencies, are in use.
+    pub(crate) fn usage(&self) -> (usize, usize) {
+        (self.members.len(), self.adjacencies.len())
+    }
+
+    /// The indexes of a group's adjacencies, as the program finds them.
+    fn row(&self, id: GroupId) -> SmallVec<[u16; 8]> {
+        let paths = 1..=usize::from(self.group_words.get(start_of(id))).min(MAX_PATHS);
+        paths.map(|path| self.group_words.get(start_of(id) + path) % group::ADJACENCIES).collect()
     }
 
     /// Counts one more prefix for a verdict. Without room for its group, the kernel forwards.
-    pub(super) fn acquire(&mut self, verdict: &Verdict) -> GroupId {
-        let id = match constant_or_hops(verdict) {
+    pub(super) fn acquire(&mut self, verdict: &Verdict, resolver: &Resolver<'_>) -> GroupId {
+        let id = match constant_or_paths(verdict) {
             Ok(constant) => return constant,
-            Err(hops) => self.ids.get(hops).copied().or_else(|| self.create(hops)),
+            Err(paths) => {
+                self.ids.get(&paths.owner).copied().or_else(|| self.create(paths, resolver))
+            }
         };
-        if let Some((_, users)) = id.and_then(|id| self.members.get_mut(&id)) {
-            *users += 1;
+        if let Some(shared) = id.and_then(|id| self.members.get_mut(&id)) {
+            shared.users += 1;
         }
         id.unwrap_or(GroupId::KERNEL)
     }
 
-    fn create(&mut self, hops: &Hops) -> Option<GroupId> {
-        let count = u16::try_from(hops.len()).ok()?;
+    fn create(&mut self, paths: &Paths, resolver: &Resolver<'_>) -> Option<GroupId> {
         let id = GroupId(self.group_pools.iter_mut().find_map(Pool::take)?);
-        let start = usize::from(id.0) * (1 + MAX_PATHS);
-        for (path, hop) in hops.iter().enumerate() {
-            let Some(index) = self.acquire_adjacency(hop) else {
-                self.release_adjacencies(&hops[..path]);
-                self.retire(id);
-                return None;
-            };
-            self.group_words.set(start + 1 + path, index);
-        }
-        self.group_words.set(start, count);
-        self.ids.insert(hops.clone(), id);
-        self.members.insert(id, (hops.clone(), 0));
+        self.write(id, &paths.hops, resolver);
+        self.ids.insert(paths.owner.clone(), id);
+        self.members.insert(id, Shared { name: Some(paths.owner.clone()), users: 0 });
         Some(id)
     }
 
-    fn retire(&mut self, id: GroupId) {
-        self.group_pools[usize::from(id.0 >= FIRST_LONG)].retire(id.0);
+    /// Sends all of an owner's prefixes to other hops at once, or with none to the kernel.
+    pub(crate) fn redirect(&mut self, owner: &Owner, hops: &[Hop], resolver: &Resolver<'_>) {
+        if let Some(&id) = self.ids.get(owner) {
+            let old = self.row(id);
+            self.write(id, hops, resolver);
+            self.release_adjacencies(&old);
+        }
     }
 
-    fn acquire_adjacency(&mut self, hop: &Hop) -> Option<u16> {
-        let shared = match self.adjacencies.entry(hop.clone()) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(place) => {
-                let index = self.adjacency_pool.take()?;
-                self.adjacency_words.set(index.into(), Adjacency::UNRESOLVED);
-                self.new.push(hop.clone());
-                place.insert(Shared { index, users: 0 })
-            }
-        };
-        shared.users += 1;
-        Some(shared.index)
+    /// The count comes last, so that a packet never reads beyond the indexes that are valid.
+    fn write(&mut self, id: GroupId, hops: &[Hop], resolver: &Resolver<'_>) {
+        let hops = fitting(hops);
+        let mut row: Vec<_> =
+            hops.iter().map_while(|hop| self.acquire_adjacency(hop, resolver)).collect();
+        if row.len() < hops.len() {
+            self.release_adjacencies(&std::mem::take(&mut row));
+        }
+        for (path, &index) in row.iter().enumerate() {
+            self.group_words.set(start_of(id) + 1 + path, index);
+        }
+        self.group_words.set(start_of(id), row.len().try_into().unwrap_or_default());
+    }
+
+    fn acquire_adjacency(&mut self, hop: &Hop, resolver: &Resolver<'_>) -> Option<u16> {
+        if !self.indexes.contains_key(hop) {
+            self.indexes.insert(hop.clone(), self.adjacency_pool.take()?);
+            self.resolve(hop, resolver);
+            self.new.push(hop.clone());
+        }
+        let index = *self.indexes.get(hop)?;
+        self.adjacencies
+            .entry(index)
+            .or_insert_with(|| Shared { name: Some(hop.clone()), users: 0 })
+            .users += 1;
+        Some(index)
     }
 
     pub(super) fn release(&mut self, id: GroupId) {
-        let Entry::Occupied(mut group) = self.members.entry(id) else { return };
-        group.get_mut().1 -= 1;
-        if group.get().1 == 0 {
-            let (hops, _) = group.remove();
-            self.ids.remove(&hops);
-            self.retire(id);
-            self.release_adjacencies(&hops);
+        if let Some(last) = let_go(&mut self.members, id) {
+            last.name.and_then(|owner| self.ids.remove(&owner));
+            self.group_pools[usize::from(id.0 >= FIRST_LONG)].retire(id.0);
+            self.release_adjacencies(&self.row(id));
         }
     }
 
-    fn release_adjacencies(&mut self, hops: &[Hop]) {
-        for hop in hops {
-            if let Entry::Occupied(mut shared) = self.adjacencies.entry(hop.clone()) {
-                shared.get_mut().users -= 1;
-                if shared.get().users == 0 {
-                    self.adjacency_pool.retire(shared.remove().index);
-                }
+    fn release_adjacencies(&mut self, row: &[u16]) {
+        for &index in row {
+            if let Some(last) = let_go(&mut self.adjacencies, index) {
+                last.name.and_then(|hop| self.indexes.remove(&hop));
+                self.adjacency_pool.retire(index);
             }
         }
     }
 
-    pub(crate) fn members(&self, id: GroupId) -> &[Hop] {
-        self.members.get(&id).map_or(&[], |(hops, _)| hops)
-    }
-
-    /// A group's adjacencies, as the program finds them.
-    pub(super) fn read(&self, id: GroupId) -> Vec<Option<Adjacency>> {
-        let start = usize::from(id.0 % group::GROUPS) * (1 + MAX_PATHS);
-        let paths = 1..=usize::from(self.group_words.get(start)).min(MAX_PATHS);
-        let indexes = paths.map(|path| self.group_words.get(start + path) % group::ADJACENCIES);
-        indexes.map(|index| Adjacency::from_bits(self.adjacency_words.get(index.into()))).collect()
+    /// A group's adjacencies as the program finds them, each with its hop if we know that.
+    pub(crate) fn read(
+        &self,
+        id: GroupId,
+    ) -> impl Iterator<Item = (Option<&Hop>, Option<Adjacency>)> {
+        self.row(id).into_iter().map(|index| {
+            let hop = self.adjacencies.get(&index).and_then(|shared| shared.name.as_ref());
+            (hop, Adjacency::from_bits(self.adjacency_words.get(index.into())))
+        })
     }
 
     /// Every neighbour that some prefix leads to.
     pub(crate) fn hops(&self) -> impl Iterator<Item = &Hop> {
-        self.adjacencies.keys()
+        self.indexes.keys()
     }
 
     pub(crate) fn take_new_hops(&mut self) -> Vec<Hop> {
         std::mem::take(&mut self.new)
     }
 
-    /// Redirects all prefixes that lead to `hop` with one store. Returns whether there are any.
-    pub(crate) fn resolve(&self, hop: &Hop, adjacency: Option<Adjacency>) -> bool {
-        let Some(shared) = self.adjacencies.get(hop) else { return false };
-        self.adjacency_words
-            .set(shared.index.into(), adjacency.map_or(Adjacency::UNRESOLVED, Adjacency::bits));
-        true
+    /// Brings a hop's adjacency, if it has one, up to date with one store.
+    pub(crate) fn resolve(&self, hop: &Hop, resolver: &Resolver<'_>) {
+        if let Some(&index) = self.indexes.get(hop) {
+            let bits = resolver.adjacency(hop).map_or(Adjacency::UNRESOLVED, Adjacency::bits);
+            self.adjacency_words.set(index.into(), bits);
+        }
     }
+}
+
+/// Counts one user less. Returns the entry if that was the last.
+fn let_go<K: std::hash::Hash + Eq, Name>(
+    all: &mut HashMap<K, Shared<Name>>,
+    key: K,
+) -> Option<Shared<Name>> {
+    let std::collections::hash_map::Entry::Occupied(mut entry) = all.entry(key) else {
+        return None;
+    };
+    entry.get_mut().users -= 1;
+    (entry.get().users == 0).then(|| entry.remove())
 }

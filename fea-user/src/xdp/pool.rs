@@ -5,20 +5,29 @@ use std::time::Duration;
 
 use rustix::thread::{MembarrierCommand, membarrier};
 
-pub(super) struct Pool {
-    fresh: Range<u16>,
+pub(super) struct Pool<I> {
+    fresh: Range<I>,
     /// No longer written anywhere, though a packet on another CPU may have read them.
-    retired: Vec<u16>,
-    free: Vec<u16>,
+    retired: Vec<I>,
+    free: Vec<I>,
 }
 
-impl Pool {
-    pub(super) fn new(indexes: Range<u16>) -> Self {
+impl<I: Copy + PartialOrd> Pool<I>
+where
+    Range<I>: DoubleEndedIterator<Item = I>,
+{
+    pub(super) fn new(indexes: Range<I>) -> Self {
         Self { fresh: indexes, retired: Vec::new(), free: Vec::new() }
     }
 
+    /// A pool of which a dead process had taken some.
+    pub(super) fn without(indexes: Range<I>, is_taken: impl Fn(I) -> bool) -> Self {
+        let free = indexes.clone().rev().filter(|&index| !is_taken(index)).collect();
+        Self { free, ..Self::new(indexes.end..indexes.end) }
+    }
+
     /// Takes fresh indexes first, so that waiting for packets is rare.
-    pub(super) fn take(&mut self) -> Option<u16> {
+    pub(super) fn take(&mut self) -> Option<I> {
         /// With fewer to gain, a pool at its limit would spend all its time waiting.
         const WORTH_WAITING: usize = 64;
         if self.fresh.is_empty() && self.free.is_empty() && self.retired.len() >= WORTH_WAITING {
@@ -28,7 +37,7 @@ impl Pool {
         self.fresh.next().or_else(|| self.free.pop())
     }
 
-    pub(super) fn retire(&mut self, index: u16) {
+    pub(super) fn retire(&mut self, index: I) {
         self.retired.push(index);
     }
 }

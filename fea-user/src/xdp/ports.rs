@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 
 use aya::maps::{MapData, MapError, PerCpuArray};
-use aya::programs::xdp::XdpLink;
+use aya::programs::links::{FdLink, PinnedLink};
 use fea_ebpf::outcome::{Counter, Outcome, counter_index};
 use fea_ebpf::port::{PORTS, PROBES, Port, PortSlot};
 
 use super::Program;
+use super::pins::{self, Pins};
 use super::shared::Words;
 use crate::kernel::IfIndex;
 
@@ -22,9 +24,17 @@ pub(crate) enum Attachment {
 
 struct Occupant {
     slot: PortSlot,
-    link: Option<(Attachment, XdpLink)>,
+    link: Option<(Attachment, FdLink)>,
+    pin: Option<PathBuf>,
     /// What the slot's counters stood at when this port got it.
     earlier: Vec<Counter>,
+}
+
+impl Occupant {
+    fn detach(&mut self) {
+        self.pin.take().inspect(|path| pins::remove_link(path));
+        self.link = None;
+    }
 }
 
 pub(crate) struct Ports {
@@ -34,8 +44,48 @@ pub(crate) struct Ports {
 }
 
 impl Ports {
+    /// Ports that an earlier FEA has written keep their slots and counters.
     pub(super) fn new(words: Words<AtomicU64>, counters: PerCpuArray<MapData, Counter>) -> Self {
-        Self { words, counters, occupants: BTreeMap::new() }
+        let mut ports = Self { words, counters, occupants: BTreeMap::new() };
+        for slot in (0..PORTS).map(PortSlot) {
+            if let index @ 1.. = ports.read(slot).ifindex {
+                let earlier = vec![[0; 2]; Outcome::ALL.len()];
+                ports
+                    .occupants
+                    .insert(IfIndex(index), Occupant { slot, link: None, pin: None, earlier });
+            }
+        }
+        ports
+    }
+
+    /// Puts `program` behind each pinned link whose interface still exists.
+    pub(super) fn take_over(&mut self, program: &mut Program, pins: &Pins) {
+        for (path, index, attachment) in pins.links() {
+            let link = PinnedLink::from_pin(&path).map_err(anyhow::Error::from);
+            let link = link.and_then(|link| program.take_over(link.into()));
+            match (link, self.admit(index).and_then(|_| self.occupants.get_mut(&index))) {
+                (Ok(link), Some(occupant)) => {
+                    (occupant.link, occupant.pin) = (Some((attachment, link)), Some(path));
+                }
+                _ => pins::remove_link(&path),
+            }
+        }
+    }
+
+    /// Pins the links that are not yet. One that cannot be is lost, and must be attached again.
+    pub(super) fn pin(&mut self, pins: &Pins) -> anyhow::Result<()> {
+        for (&index, occupant) in self.occupants.iter_mut().filter(|(_, one)| one.pin.is_none()) {
+            if let Some((attachment, link)) = occupant.link.take() {
+                let path = pins.link_path(index, attachment);
+                occupant.link = Some((attachment, link.pin(&path)?.into()));
+                occupant.pin = Some(path);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn forget_pins(&mut self) {
+        self.occupants.values_mut().for_each(|occupant| occupant.pin = None);
     }
 
     pub(crate) fn slot(&self, index: IfIndex) -> Option<PortSlot> {
@@ -69,7 +119,7 @@ impl Ports {
             let slot =
                 (0..PROBES).map(|probe| PortSlot::candidate(index.0, probe)).find(is_free)?;
             let earlier = self.totals(slot).ok()?;
-            self.occupants.insert(index, Occupant { slot, link: None, earlier });
+            self.occupants.insert(index, Occupant { slot, link: None, pin: None, earlier });
             Some(slot)
         })
     }
@@ -83,7 +133,8 @@ impl Ports {
     /// Detaches from, and forgets, every port that is not `kept`.
     pub(crate) fn retain(&mut self, kept: impl Fn(IfIndex) -> bool) {
         let gone: Vec<_> = self.occupants.extract_if(.., |&index, _| !kept(index)).collect();
-        for (_, occupant) in gone {
+        for (_, mut occupant) in gone {
+            occupant.detach();
             self.store(occupant.slot, Port::default());
         }
     }
@@ -101,7 +152,7 @@ impl Ports {
         if self.attachment(index) != wanted
             && let Some(occupant) = self.occupants.get_mut(&index)
         {
-            occupant.link = None;
+            occupant.detach();
             if let Some(wanted) = wanted {
                 occupant.link =
                     Some((wanted, program.attach(index.0, wanted == Attachment::Generic)?));

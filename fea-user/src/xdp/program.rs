@@ -1,10 +1,12 @@
 //! Loading the program, attaching it, and relaying its log.
 
 use std::io;
+use std::os::fd::AsFd;
+use std::path::Path;
 
 use anyhow::Context;
-use aya::maps::Map;
-use aya::programs::xdp::XdpLink;
+use aya::maps::{Map, MapData};
+use aya::programs::links::FdLink;
 use aya::programs::{ProgramError, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
@@ -52,31 +54,47 @@ pub struct Figures {
 /// The XDP program in the kernel.
 pub struct Program {
     ebpf: Ebpf,
-    _log: Option<AbortOnDropHandle<()>>,
+    logs: bool,
+    relay: Option<AbortOnDropHandle<()>>,
+    /// Handles of those maps that have been taken and can be pinned.
+    lasting: Vec<(&'static str, MapData)>,
 }
 
 impl Program {
     /// The program logs each packet if the module `xdp` is at debug level now. Otherwise the level
     /// is a constant zero, and the verifier removes the logging code.
     pub fn load() -> Result<Self, LoadError> {
+        let mut program = Self::load_with(None)?;
+        program.start_log();
+        Ok(program)
+    }
+
+    /// Takes the maps that are `pinned` in a directory, if one is given, instead of new ones.
+    pub(super) fn load_with(pinned: Option<&Path>) -> Result<Self, LoadError> {
         let logs = tracing::enabled!(target: "xdp", tracing::Level::DEBUG);
         let level = if logs { aya_log::Level::Debug as u8 } else { 0 };
-        let mut ebpf = EbpfLoader::new()
-            .btf(None)
-            .override_global(aya_log::LEVEL, &level, true)
-            .load(OBJECT)?;
+        let mut loader = EbpfLoader::new();
+        for (name, dir) in fea_ebpf::PINNED_MAPS.into_iter().zip(pinned.into_iter().cycle()) {
+            loader.map_pin_path(name, dir.join(name));
+        }
+        let mut ebpf =
+            loader.btf(None).override_global(aya_log::LEVEL, &level, true).load(OBJECT)?;
         xdp(&mut ebpf)?.load().map_err(|error| match error {
             ProgramError::LoadError { io_error, verifier_log } => {
                 LoadError::Refused { error: io_error, log: verifier_log.to_string() }
             }
             other => other.into(),
         })?;
-        let log = logs.then(|| relay_log(&mut ebpf)).and_then(|relay| {
+        Ok(Self { ebpf, logs, relay: None, lasting: Vec::new() })
+    }
+
+    /// This needs the event loop.
+    pub(crate) fn start_log(&mut self) {
+        self.relay = self.logs.then(|| relay_log(&mut self.ebpf)).and_then(|relay| {
             relay
                 .inspect_err(|error| tracing::warn!("cannot read the XDP program's log: {error:#}"))
                 .ok()
         });
-        Ok(Self { ebpf, _log: log })
     }
 
     pub fn figures(&mut self) -> Result<Figures, LoadError> {
@@ -91,27 +109,48 @@ impl Program {
 
     /// The program stays on the interface until the link is dropped or this process dies. It never
     /// takes the place of another.
-    pub fn attach(&mut self, ifindex: u32, generic: bool) -> io::Result<XdpLink> {
+    pub fn attach(&mut self, ifindex: u32, generic: bool) -> io::Result<FdLink> {
         let program = xdp(&mut self.ebpf).map_err(io::Error::other)?;
         let mode = if generic { XdpMode::Skb } else { XdpMode::Driver };
         let link =
             program.attach_to_if_index(ifindex, mode).and_then(|link| program.take_link(link));
-        link.map_err(|error| match error {
+        let link = link.map_err(|error| match error {
             ProgramError::SyscallError(error) => error.io_error,
             other => io::Error::other(other),
-        })
+        })?;
+        link.try_into().map_err(io::Error::other)
     }
 
-    pub(super) fn take_map(&mut self, name: &str) -> anyhow::Result<Map> {
-        self.ebpf.take_map(name).with_context(|| format!("the XDP object lacks the map {name}"))
+    /// Takes the place of the program behind a link, between two packets.
+    pub(super) fn take_over(&mut self, link: FdLink) -> anyhow::Result<FdLink> {
+        let program = xdp(&mut self.ebpf)?;
+        let link = program.attach_to_link(link.try_into()?)?;
+        Ok(program.take_link(link)?.try_into()?)
+    }
+
+    pub(super) fn take_map(&mut self, name: &'static str) -> anyhow::Result<Map> {
+        let map = self
+            .ebpf
+            .take_map(name)
+            .with_context(|| format!("the XDP object lacks the map {name}"))?;
+        if let Map::Array(data) | Map::PerCpuArray(data) | Map::LpmTrie(data) = &map
+            && fea_ebpf::PINNED_MAPS.contains(&name)
+        {
+            self.lasting.push((name, MapData::from_fd(data.fd().as_fd().try_clone_to_owned()?)?));
+        }
+        Ok(map)
+    }
+
+    pub(super) fn pin_maps(&self, dir: &Path) -> anyhow::Result<()> {
+        self.lasting.iter().try_for_each(|(name, map)| Ok(map.pin(dir.join(name))?))
     }
 
     /// Maps an array into our memory.
-    pub(super) fn words<W: Word>(&mut self, name: &str) -> anyhow::Result<Words<W>> {
+    pub(super) fn words<W: Word>(&mut self, name: &'static str) -> anyhow::Result<Words<W>> {
         let Map::Array(map) = self.take_map(name)? else { anyhow::bail!("{name} is not an array") };
         let info = map.info()?;
         let bytes = info.max_entries() as usize * info.value_size() as usize;
-        let descriptor = std::os::fd::AsFd::as_fd(map.fd());
+        let descriptor = map.fd().as_fd();
         Ok(Words::new(memmap2::MmapOptions::new().len(bytes).map_raw(&descriptor)?))
     }
 }

@@ -2,7 +2,7 @@
 
 use fea_ebpf::group::{Adjacency, GroupId};
 
-use super::Groups;
+use super::groups::{Groups, Resolver, constant_or_paths, fitting};
 use crate::fib::Verdict;
 
 /// What a packet finds behind a group's number.
@@ -19,18 +19,17 @@ impl Held {
         if id.0 < GroupId::FIRST_GROUP.0 {
             Self::Constant(id)
         } else {
-            Self::Paths(groups.read(id))
+            Self::Paths(groups.read(id).map(|(_, adjacency)| adjacency).collect())
         }
     }
 
-    /// What a verdict should come to, given each hop's `adjacency`.
-    pub(crate) fn expected(
-        verdict: &Verdict,
-        adjacency: impl Fn(&crate::fib::Hop) -> Option<Adjacency>,
-    ) -> Self {
-        match super::groups::constant_or_hops(verdict) {
+    /// What a verdict should come to.
+    pub(crate) fn expected(verdict: &Verdict, resolver: &Resolver<'_>) -> Self {
+        match constant_or_paths(verdict) {
             Ok(id) => Self::Constant(id),
-            Err(hops) => Self::Paths(hops.iter().map(adjacency).collect()),
+            Err(paths) => Self::Paths(
+                fitting(&paths.hops).iter().map(|hop| resolver.adjacency(hop)).collect(),
+            ),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
 
 use memmap2::MmapRaw;
 
@@ -30,7 +30,7 @@ macro_rules! word {
     )*};
 }
 
-word!(AtomicU8: u8, AtomicU16: u16, AtomicU64: u64);
+word!(AtomicU8: u8, AtomicU16: u16, AtomicU32: u32, AtomicU64: u64);
 
 /// A mapped array, seen as words.
 pub(crate) struct Words<W>(MmapRaw, PhantomData<W>);
@@ -41,9 +41,8 @@ impl<W: Word> Words<W> {
     }
 
     /// Zeroed memory that no program reads.
-    #[cfg(test)]
-    pub(crate) fn private(count: usize) -> Self {
-        Self::new(memmap2::MmapMut::map_anon(count * size_of::<W>()).unwrap().into())
+    pub(crate) fn private(count: usize) -> std::io::Result<Self> {
+        Ok(Self::new(memmap2::MmapMut::map_anon(count * size_of::<W>())?.into()))
     }
 
     fn all(&self) -> &[W] {
@@ -64,5 +63,15 @@ impl<W: Word> Words<W> {
         for word in &self.all()[range] {
             word.set(value);
         }
+    }
+}
+
+impl Words<AtomicU8> {
+    /// The first index in `range` from which a page's worth of bytes are not all `value`.
+    pub(crate) fn skip(&self, range: Range<usize>, value: u8) -> usize {
+        let (words, page) = (&self.all()[range.clone()], [value; 4096]);
+        // SAFETY: an `AtomicU8` is a byte, and only this thread writes them.
+        let bytes = unsafe { std::slice::from_raw_parts(words.as_ptr().cast::<u8>(), words.len()) };
+        range.start + page.len() * bytes.chunks(page.len()).take_while(|&some| some == page).count()
     }
 }

@@ -7,81 +7,47 @@ use std::os::fd::AsFd;
 use aya::maps::lpm_trie::Key;
 use aya::maps::{LpmTrie, Map, MapData, MapError};
 use fea_ebpf::group::GroupId;
-use prefix_trie::{Prefix, PrefixMap};
+use prefix_trie::Prefix;
 use xrl_interfaces::{Family, Ipv4, Ipv6};
 
-use super::direct::Direct;
+use super::direct::{Direct, Prefixes, v4, v6};
+use super::groups::Resolver;
 use super::{FastPath, Groups};
 use crate::fib::Verdict;
 
 /// How a family's maps are laid out.
 pub(crate) trait Layout: Family {
     type Octets: aya::Pod + Send + Into<IpAddr>;
+    type Direct: Direct<Self>;
+
     fn octets(addr: Self::Addr) -> Self::Octets;
-    fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups);
+    fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups, &super::Ports);
     fn held(fast_path: &FastPath) -> &Table<Self>;
-    fn update_direct(_: &mut Direct, _: &PrefixMap<Self::Net, GroupId>, _: Self::Net) {}
-
-    fn read_direct(_: &Direct, _: Self::Addr) -> Option<GroupId> {
-        None
-    }
-
-    fn stray(
-        _: &Direct,
-        _: &PrefixMap<Self::Net, GroupId>,
-        _: Self::Net,
-    ) -> Option<(Self::Addr, GroupId)> {
-        None
-    }
 }
 
-impl Layout for Ipv4 {
-    type Octets = [u8; 4];
+macro_rules! layout {
+    ($family:ty, $field:ident, $addr:ty, $bytes:literal, $direct:ty) => {
+        impl Layout for $family {
+            type Octets = [u8; $bytes];
+            type Direct = $direct;
 
-    fn octets(addr: Ipv4Addr) -> [u8; 4] {
-        addr.octets()
-    }
+            fn octets(addr: $addr) -> Self::Octets {
+                addr.octets()
+            }
 
-    fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups) {
-        (&mut fast_path.v4, &mut fast_path.groups)
-    }
+            fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups, &super::Ports) {
+                (&mut fast_path.$field, &mut fast_path.groups, &fast_path.ports)
+            }
 
-    fn update_direct(direct: &mut Direct, prefixes: &super::direct::Prefixes, net: Self::Net) {
-        direct.update(prefixes, net);
-    }
-
-    fn held(fast_path: &FastPath) -> &Table<Self> {
-        &fast_path.v4
-    }
-
-    fn read_direct(direct: &Direct, addr: Ipv4Addr) -> Option<GroupId> {
-        direct.look_up(addr.into())
-    }
-
-    fn stray(
-        direct: &Direct,
-        prefixes: &super::direct::Prefixes,
-        net: Self::Net,
-    ) -> Option<(Ipv4Addr, GroupId)> {
-        direct.stray(prefixes, net).map(|(address, found)| (address.into(), found))
-    }
+            fn held(fast_path: &FastPath) -> &Table<Self> {
+                &fast_path.$field
+            }
+        }
+    };
 }
 
-impl Layout for Ipv6 {
-    type Octets = [u8; 16];
-
-    fn octets(addr: Ipv6Addr) -> [u8; 16] {
-        addr.octets()
-    }
-
-    fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups) {
-        (&mut fast_path.v6, &mut fast_path.groups)
-    }
-
-    fn held(fast_path: &FastPath) -> &Table<Self> {
-        &fast_path.v6
-    }
-}
+layout!(Ipv4, v4, Ipv4Addr, 4, v4::Flat);
+layout!(Ipv6, v6, Ipv6Addr, 16, v6::Tree);
 
 type Entries<F> = Vec<(<F as Family>::Net, GroupId)>;
 
@@ -97,9 +63,9 @@ fn entries<F: Layout>(trie: &LpmTrie<MapData, F::Octets, u16>) -> Result<Entries
 
 pub(crate) struct Table<F: Layout> {
     trie: LpmTrie<MapData, F::Octets, u16>,
-    direct: Option<Direct>,
+    direct: F::Direct,
     /// What the maps hold.
-    prefixes: PrefixMap<F::Net, GroupId>,
+    prefixes: Prefixes<F>,
     /// What they should hold and have no room for. A packet would follow a shorter prefix instead.
     missing: BTreeSet<F::Net>,
     /// Whether the maps have ever caught up with the FIB.
@@ -107,9 +73,22 @@ pub(crate) struct Table<F: Layout> {
 }
 
 impl<F: Layout> Table<F> {
-    pub(super) fn new(trie: Map, direct: Option<Direct>) -> Result<Self, MapError> {
-        let (prefixes, missing) = (PrefixMap::new(), BTreeSet::new());
-        Ok(Self { trie: trie.try_into()?, direct, prefixes, missing, filled: false })
+    /// Fills the direct table from the trie, which has entries only if it is an earlier FEA's.
+    pub(super) fn new(trie: Map, mut direct: F::Direct) -> Result<Self, MapError> {
+        let (trie, mut prefixes) = (trie.try_into()?, Prefixes::<F>::new());
+        for (net, group) in entries::<F>(&trie)? {
+            prefixes.insert(net, group);
+            direct.update(&prefixes, net);
+        }
+        Ok(Self { trie, direct, prefixes, missing: BTreeSet::new(), filled: false })
+    }
+
+    pub(crate) fn prefixes(&self) -> &Prefixes<F> {
+        &self.prefixes
+    }
+
+    pub(crate) fn lacks(&self, net: F::Net) -> bool {
+        self.missing.contains(&net)
     }
 
     pub(crate) fn missing(&self) -> usize {
@@ -119,14 +98,13 @@ impl<F: Layout> Table<F> {
     /// What the direct table, if it knows, and the trie give for an address.
     pub(crate) fn read(&self, addr: F::Addr) -> (Option<GroupId>, GroupId) {
         let key = Key::new(F::Net::from(addr).prefix_len().into(), F::octets(addr));
-        let direct = self.direct.as_ref().and_then(|direct| F::read_direct(direct, addr));
-        (direct, self.trie.get(&key, 0).map_or(GroupId::NO_ROUTE, GroupId))
+        (self.direct.look_up(addr), self.trie.get(&key, 0).map_or(GroupId::NO_ROUTE, GroupId))
     }
 
     /// An address that `net` decides and that the direct table has wrong, with what it has.
     pub(crate) fn stray(&self, net: F::Net) -> Option<(F::Addr, GroupId)> {
         let decides = net.prefix_len() == 0 || self.prefixes.contains_key(&net);
-        F::stray(self.direct.as_ref().filter(|_| decides)?, &self.prefixes, net)
+        decides.then(|| self.direct.stray(&self.prefixes, net))?
     }
 
     /// A job, for another thread, that lists what the trie holds.
@@ -148,12 +126,12 @@ impl<F: Layout> Table<F> {
         &mut self,
         net: F::Net,
         verdict: Option<&Verdict>,
-        groups: &mut Groups,
+        (groups, resolver): (&mut Groups, &Resolver<'_>),
         limit: usize,
     ) -> bool {
         let old = self.prefixes.get(&net).copied();
         let has_room = old.is_some() || self.prefixes.len() < limit;
-        let wanted = verdict.filter(|_| has_room).map(|verdict| groups.acquire(verdict));
+        let wanted = verdict.filter(|_| has_room).map(|verdict| groups.acquire(verdict, resolver));
         let stored = wanted == old || self.store(net, wanted).is_ok();
         if let Some(unused) = if stored { old } else { wanted } {
             groups.release(unused);
@@ -176,9 +154,7 @@ impl<F: Layout> Table<F> {
             self.trie.remove(&key)?;
             self.prefixes.remove(&net);
         }
-        if let Some(direct) = &mut self.direct {
-            F::update_direct(direct, &self.prefixes, net);
-        }
+        self.direct.update(&self.prefixes, net);
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! `static_routes/0.1` and `static_blackhole/0.1`.
+//! The handlers of the target's interfaces.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -174,5 +174,27 @@ impl blackhole::Handler for Service {
 
     fn delete_route6(&mut self, net: Ipv6Net) -> Reply<()> {
         blackhole(net, Edit::Delete, 0).apply(&mut self.v6, self.traced)
+    }
+}
+
+impl xrl_interfaces::startup_v0_1::Handler for Service {
+    fn complete(&mut self) -> Reply<()> {
+        self.just_configured = Some(());
+        Ok(())
+    }
+}
+
+impl xrl_interfaces::route_failure_v0_1::Handler for Service {
+    /// The routes stay on offer, since the configuration still asks for them.
+    fn no_room(&mut self, networks: Vec<&str>, reason: &str) -> Reply<()> {
+        if let Some((net, others)) = networks.split_first() {
+            tracing::error!(
+                ?net,
+                others = others.len(),
+                ?reason,
+                "there is no room for a static route"
+            );
+        }
+        Ok(())
     }
 }

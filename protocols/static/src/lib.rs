@@ -29,6 +29,8 @@ struct Service {
     disabled: bool,
     stopped: bool,
     traced: bool,
+    /// The whole configuration has arrived, and the RIB has yet to hear that.
+    just_configured: Option<()>,
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
@@ -53,6 +55,9 @@ async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
         if let Some(rib) = &mut rib {
             rib.update(&mut service.v4).await.context("cannot send routes to the RIB")?;
             rib.update(&mut service.v6).await.context("cannot send routes to the RIB")?;
+            if service.just_configured.take().is_some() {
+                rib.finish();
+            }
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Offering routes to the RIB.
 
 use xrl::{Error, ErrorCode, Instance, Pending, Pipeline, Router};
-use xrl_interfaces::{Family, Ipv4, Ipv6, rib_multipath_v0_1 as multipath, rib_v0_1 as rib};
+use xrl_interfaces::{
+    Family, Ipv4, Ipv6, rib_control_v0_1, rib_multipath_v0_1 as multipath, rib_v0_1 as rib,
+};
 
 use crate::routes::{Cast, Hop, Key, Role, Routes, Update};
 
@@ -21,6 +23,11 @@ impl Rib {
         Ipv4::add_table(&classic, router).await?;
         Ipv6::add_table(&classic, router).await?;
         Ok(Self { multipath: Some(multipath::Client(classic.0.clone())), classic, instance })
+    }
+
+    /// Says that all routes have been sent. A RIB that does not understand retains none.
+    pub(crate) fn finish(&self) {
+        drop(rib_control_v0_1::Client(self.classic.0.clone()).end_of_routes(PROTOCOL, true, true));
     }
 
     /// Sends every change.

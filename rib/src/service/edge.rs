@@ -1,11 +1,12 @@
 //! The IPv4 and IPv6 twins of the calls that the RIB makes.
 
 use xrl::{Channel, Pending};
-use xrl_interfaces::{Family, Ipv4, Ipv6, redist_multipath_v0_1 as multipath, rib_client_v0_1};
+use xrl_interfaces::{Family, Ipv4, Ipv6, fea_routes_v0_1 as fea, rib_client_v0_1};
 use xrl_interfaces::{
     redist_transaction4_v0_1, redist_transaction6_v0_1, redist4_v0_1, redist6_v0_1,
 };
 
+use super::packing::Packed;
 use crate::route::Route;
 
 /// A route on its way to a subscriber.
@@ -20,13 +21,12 @@ pub(super) struct Update<'a, F: Family> {
 pub(super) trait Edge: Family {
     fn start_transaction(to: &Channel) -> Pending<u32>;
     fn commit_transaction(to: &Channel, tid: u32) -> Pending<()>;
-    fn abort_transaction(to: &Channel, tid: u32) -> Pending<()>;
     fn delete_all(to: &Channel, tid: u32, cookie: &str) -> Pending<()>;
     fn dump_begins(to: &Channel, cookie: &str) -> Pending<()>;
     fn dump_ends(to: &Channel, cookie: &str) -> Pending<()>;
     fn add(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
     fn delete(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
-    fn add_multipath(to: &Channel, tid: u32, update: &Update<'_, Self>) -> Pending<()>;
+    fn update(to: &Channel, packed: Packed<'_, Self>) -> Pending<()>;
     fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()>;
 }
 
@@ -49,7 +49,7 @@ macro_rules! classic {
 }
 
 macro_rules! edge {
-    ($family:ty, $plain:ident, $transaction:ident, $add_multipath:ident($multipath_args:ident),
+    ($family:ty, $plain:ident, $transaction:ident, $update:ident($update_args:ident),
      $changed:ident($changed_args:ident), $invalid:ident) => {
         impl Edge for $family {
             fn start_transaction(to: &Channel) -> Pending<u32> {
@@ -58,10 +58,6 @@ macro_rules! edge {
 
             fn commit_transaction(to: &Channel, tid: u32) -> Pending<()> {
                 $transaction::Client(to.clone()).commit_transaction(tid)
-            }
-
-            fn abort_transaction(to: &Channel, tid: u32) -> Pending<()> {
-                $transaction::Client(to.clone()).abort_transaction(tid)
             }
 
             fn delete_all(to: &Channel, tid: u32, cookie: &str) -> Pending<()> {
@@ -101,18 +97,19 @@ macro_rules! edge {
                 }
             }
 
-            fn add_multipath(to: &Channel, tid: u32, update: &Update<'_, Self>) -> Pending<()> {
-                let Route { origin, metric, paths } = update.route;
-                multipath::Client(to.clone()).$add_multipath(multipath::$multipath_args {
-                    tid,
-                    dst: update.net,
-                    nexthops: paths.iter().map(|path| path.neighbour).collect(),
-                    ifnames: paths.iter().map(|path| path.port.interface.as_str()).collect(),
-                    vifnames: paths.iter().map(|path| path.port.vif.as_str()).collect(),
-                    metric: metric.0,
-                    admin_distance: origin.distance.0.into(),
-                    cookie: update.cookie,
-                    protocol_origin: &origin.protocol,
+            fn update(to: &Channel, packed: Packed<'_, Self>) -> Pending<()> {
+                fea::Client(to.clone()).$update(fea::$update_args {
+                    clear: packed.clear,
+                    sets: packed.sets,
+                    protocols: packed.protocols,
+                    distances: packed.distances,
+                    hop_counts: packed.hop_counts,
+                    nexthops: packed.paths.iter().map(|path| path.neighbour).collect(),
+                    ifnames: packed.paths.iter().map(|path| &*path.port.interface).collect(),
+                    vifnames: packed.paths.iter().map(|path| &*path.port.vif).collect(),
+                    networks: packed.networks,
+                    plans: packed.plans,
+                    metrics: packed.metrics,
                 })
             }
 
@@ -137,7 +134,7 @@ edge!(
     Ipv4,
     redist4_v0_1,
     redist_transaction4_v0_1,
-    add_route4(AddRoute4Args),
+    update4(Update4Args),
     route_info_changed4(RouteInfoChanged4Args),
     route_info_invalid4
 );
@@ -145,7 +142,7 @@ edge!(
     Ipv6,
     redist6_v0_1,
     redist_transaction6_v0_1,
-    add_route6(AddRoute6Args),
+    update6(Update6Args),
     route_info_changed6(RouteInfoChanged6Args),
     route_info_invalid6
 );

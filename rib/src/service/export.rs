@@ -6,10 +6,11 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::mpsc;
-use xrl::{Channel, Error, ErrorCode, Pending, Pipeline, Router};
+use xrl::{Channel, Error, Pending, Pipeline, Router};
 
 use super::edge::{Edge, Update};
-use crate::table::{Batch, Change, Notice};
+use super::packing::Packed;
+use crate::table::{Batch, Change, Move, Notice};
 
 /// Which interface a subscriber offers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,15 +18,13 @@ pub(super) enum Style {
     Plain,
     Transactions,
     /// Transactions, of which the first clears whatever it has.
-    Fea,
+    ClassicFea,
+    /// `fea_routes/0.1`.
+    Batches,
 }
 
-/// Whether a subscriber offers `redist_multipath/0.1`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Multipath {
-    Presumed,
-    Absent,
-}
+/// Prefixes in one transaction or batch.
+pub(super) const BATCH: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct BatchId(u64);
@@ -36,14 +35,13 @@ pub(super) struct Subscriber {
     pub key: String,
     cookie: String,
     style: Style,
-    pub multipath: Multipath,
     pub in_flight: Option<BatchId>,
 }
 
 impl Subscriber {
     pub(super) fn new(target: &str, cookie: &str, key: String, style: Style) -> Self {
         let (target, cookie) = (target.to_owned(), cookie.to_owned());
-        Self { target, key, cookie, style, multipath: Multipath::Presumed, in_flight: None }
+        Self { target, key, cookie, style, in_flight: None }
     }
 }
 
@@ -51,7 +49,7 @@ impl Subscriber {
 pub(crate) struct Delivery {
     pub(super) batch: BatchId,
     pub(super) target: String,
-    pub(super) result: Result<Multipath, Error>,
+    pub(super) result: Result<(), Error>,
 }
 
 type SendNotice = Box<dyn FnOnce(&Channel) -> Pending<()>>;
@@ -73,21 +71,37 @@ impl Outbox {
     }
 
     pub(super) fn send<F: Edge>(&mut self, subscriber: &mut Subscriber, batch: Batch<F>) {
+        let (channel, style) = (self.router.channel(&subscriber.target), subscriber.style);
+        let sending = if !batch.begins_dump && batch.changes.is_empty() && style != Style::Plain {
+            tokio::task::yield_now().map(Ok).boxed_local()
+        } else if style == Style::Batches {
+            // It leaves now, so that no later move can overtake the paths in it.
+            F::update(&channel, Packed::of_batch(&batch)).boxed_local()
+        } else {
+            let sender = Sender { channel, cookie: subscriber.cookie.clone(), style };
+            async move { sender.deliver(&batch).await }.boxed_local()
+        };
+        subscriber.in_flight = Some(self.follow(&subscriber.target, sending));
+    }
+
+    /// Moves do not wait for a batch in flight.
+    pub(super) fn send_moves<F: Edge>(&mut self, target: &str, moves: &[Move<F>]) {
+        for some in moves.chunks(BATCH) {
+            let sending = F::update(&self.router.channel(target), Packed::of_moves(some));
+            self.follow(target, sending.boxed_local());
+        }
+    }
+
+    fn follow(
+        &mut self,
+        target: &str,
+        sending: LocalBoxFuture<'static, Result<(), Error>>,
+    ) -> BatchId {
         self.batches += 1;
-        let id = BatchId(self.batches);
-        subscriber.in_flight = Some(id);
-        let target = subscriber.target.clone();
-        let mut sender = Sender {
-            channel: self.router.channel(&target),
-            cookie: subscriber.cookie.clone(),
-            style: subscriber.style,
-            multipath: subscriber.multipath,
-        };
-        let delivery = async move {
-            let result = sender.deliver(&batch).await.map(|()| sender.multipath);
-            Delivery { batch: id, target, result }
-        };
-        self.in_flight.push(delivery.boxed_local());
+        let (batch, target) = (BatchId(self.batches), target.to_owned());
+        self.in_flight
+            .push(sending.map(move |result| Delivery { batch, target, result }).boxed_local());
+        batch
     }
 
     pub(super) fn notify<F: Edge>(&mut self, notices: Vec<Notice<F>>) {
@@ -122,30 +136,14 @@ struct Sender {
     channel: Channel,
     cookie: String,
     style: Style,
-    multipath: Multipath,
 }
 
 impl Sender {
-    async fn deliver<F: Edge>(&mut self, batch: &Batch<F>) -> Result<(), Error> {
+    async fn deliver<F: Edge>(&self, batch: &Batch<F>) -> Result<(), Error> {
         if self.style == Style::Plain {
             return self.send_plain(batch).await;
         }
-        if batch.changes.is_empty() && !batch.begins_dump {
-            tokio::task::yield_now().await;
-            return Ok(());
-        }
-        loop {
-            let tid = F::start_transaction(&self.channel).await?;
-            match self.fill_and_commit(tid, batch).await {
-                Err(Error { code: ErrorCode::NoSuchMethod, .. })
-                    if self.multipath == Multipath::Presumed =>
-                {
-                    self.multipath = Multipath::Absent;
-                    F::abort_transaction(&self.channel, tid).await?;
-                }
-                result => return result,
-            }
-        }
+        self.fill_and_commit(F::start_transaction(&self.channel).await?, batch).await
     }
 
     async fn send_plain<F: Edge>(&self, batch: &Batch<F>) -> Result<(), Error> {
@@ -162,7 +160,7 @@ impl Sender {
 
     async fn fill_and_commit<F: Edge>(&self, tid: u32, batch: &Batch<F>) -> Result<(), Error> {
         let mut calls = Pipeline::new();
-        if batch.begins_dump && self.style == Style::Fea {
+        if batch.begins_dump && self.style == Style::ClassicFea {
             calls.push(F::delete_all(&self.channel, tid, &self.cookie)).await?;
         }
         self.send_changes(Some(tid), &batch.changes, &mut calls).await?;
@@ -181,16 +179,9 @@ impl Sender {
             if let Some(old) = old {
                 calls.push(F::delete(&self.channel, &update(old))).await?;
             }
-            let call = match (new, tid) {
-                (None, _) => continue,
-                (Some(new), Some(tid))
-                    if new.paths.len() != 1 && self.multipath == Multipath::Presumed =>
-                {
-                    F::add_multipath(&self.channel, tid, &update(new))
-                }
-                (Some(new), _) => F::add(&self.channel, &update(new)),
-            };
-            calls.push(call).await?;
+            if let Some(new) = new {
+                calls.push(F::add(&self.channel, &update(new))).await?;
+            }
         }
         Ok(())
     }

@@ -2,17 +2,22 @@
 
 mod edge;
 mod export;
+mod failures;
 mod handlers;
+mod packing;
 mod query;
+mod restart;
 mod tables;
 
 use anyhow::{Context, bail};
 use futures_util::StreamExt;
-use xrl::{Error, Instance, Router};
+use xrl::{Error, ErrorCode, Instance, Router};
 use xrl_interfaces::mirror::{Mirror, Tree};
-use xrl_interfaces::{Ipv4, Ipv6, ifmgr_replicator_v0_1};
+use xrl_interfaces::{Ipv4, Ipv6, fea_routes_v0_1, ifmgr_replicator_v0_1};
 
-use export::{Delivery, Outbox};
+use export::{Delivery, Outbox, Style};
+use failures::ConflictPolicy;
+use restart::Startup;
 use tables::Tables;
 
 pub(crate) const FEA: &str = "fea";
@@ -31,6 +36,9 @@ pub(crate) struct Service {
     v6: Tables<Ipv6>,
     outbox: Outbox,
     fea: Option<Instance>,
+    fea_style: Style,
+    startup: Startup,
+    conflict_policy: ConflictPolicy,
     operation: Operation,
     mirror: Mirror,
     /// From the FEA, once it has sent them.
@@ -55,6 +63,9 @@ impl Service {
             v4: Tables::default(),
             v6: Tables::default(),
             fea: None,
+            fea_style: Style::Batches,
+            startup: Startup::default(),
+            conflict_policy: ConflictPolicy::Keep,
             operation: Operation::Running,
             mirror: Mirror::default(),
             interfaces: None,
@@ -66,6 +77,11 @@ impl Service {
 
     pub(crate) async fn target_born(&mut self, instance: Instance) -> anyhow::Result<()> {
         if instance.class == FEA && self.fea.is_none() {
+            let asked =
+                fea_routes_v0_1::Client::new(&self.router, &instance.name).get_retention().await;
+            if asked.is_err_and(|error| error.code == ErrorCode::NoSuchMethod) {
+                self.fea_style = Style::ClassicFea;
+            }
             let replicator = ifmgr_replicator_v0_1::Client::new(&self.router, &instance.name);
             let registered = replicator.register_ifmgr_mirror(self.router.instance()).await;
             registered.context("cannot follow the FEA's interfaces")?;
@@ -99,14 +115,14 @@ impl Service {
                 tracing::info!(target = ?delivery.target, %error, "stopped redistributing");
                 Ok(())
             }
-            Ok(_) => Ok(()),
+            Ok(()) => Ok(()),
         }
     }
 
     /// Takes in what the last event changed, and sends on what follows from it.
-    pub(crate) fn publish(&mut self) -> anyhow::Result<()> {
+    pub(crate) async fn publish(&mut self) -> anyhow::Result<()> {
         if let Some(error) = self.fatal.take() {
-            return Err(error).context("a route call was refused, and errors are fatal");
+            return Err(error).context("a route could not be changed, and that is fatal");
         }
         if let Some(tree) = self.mirror.take_news() {
             let first = self.interfaces.replace(tree).is_none();
@@ -115,8 +131,32 @@ impl Service {
                 self.feed_fea();
             }
         }
+        self.review_stale_routes().await;
+        self.publish_moves().await;
         self.v4.publish(&mut self.outbox);
         self.v6.publish(&mut self.outbox);
+        self.report_end_of_routes();
+        Ok(())
+    }
+
+    /// Has moved next hops on their way before the slow look at each route that may follow.
+    async fn publish_moves(&mut self) {
+        let mut v4 = self.v4.unicast.table.begin_settling();
+        let mut v6 = self.v6.unicast.table.begin_settling();
+        let (moves4, moves6) = (v4.take_moves(), v6.take_moves());
+        if let Some(fea) = self.fea.as_ref().filter(|_| moves4.len() + moves6.len() > 0) {
+            self.outbox.send_moves(&fea.name, &moves4);
+            self.outbox.send_moves(&fea.name, &moves6);
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Sends what is still to be sent, lest the FEA retain a route that was withdrawn.
+    pub(crate) async fn flush(&mut self) -> anyhow::Result<()> {
+        while let Some(delivery) = self.next_delivery().await {
+            self.delivered(delivery)?;
+            self.publish().await?;
+        }
         Ok(())
     }
 
@@ -136,8 +176,8 @@ impl Service {
     /// Starts the FEA's table afresh.
     fn feed_fea(&mut self) {
         if let Some(fea) = &self.fea {
-            self.v4.feed_fea(&fea.name, self.operation == Operation::Running);
-            self.v6.feed_fea(&fea.name, self.operation == Operation::Running);
+            self.v4.feed_fea(&fea.name, self.fea_style, self.operation == Operation::Running);
+            self.v6.feed_fea(&fea.name, self.fea_style, self.operation == Operation::Running);
         }
     }
 }

@@ -16,7 +16,7 @@ const LISTED_PREFIXES: usize = 1024;
 const LISTED_HOPS: usize = 4096;
 const COUNTED_PREFIXES: usize = 16_384;
 
-fn parse(text: &str) -> Result<IpNet, Error> {
+pub(super) fn parse(text: &str) -> Result<IpNet, Error> {
     let net = text.parse::<IpNet>().map(|net| net.trunc());
     net.map_err(|_| Error::bad_args(format_args!("{text:.80} is not a prefix")))
 }
@@ -71,7 +71,7 @@ fn add_rows<F: Family>(
     (net, all): &Listed<'_, F>,
     select: &str,
 ) {
-    for (index, Standing { origin, metric, hops, route }) in all.iter().enumerate() {
+    for (index, Standing { origin, metric, stale, hops, route }) in all.iter().enumerate() {
         let wanted = match select {
             "final" => index == 0 && route.is_ok(),
             "all" => true,
@@ -87,7 +87,7 @@ fn add_rows<F: Family>(
         page.distances.push(origin.distance.0.into());
         page.metrics.push(route.as_ref().map_or(*metric, |route| route.metric).0);
         page.states.push(state.to_owned());
-        page.reasons.push(reason);
+        page.reasons.push(if *stale { reason + "; stale" } else { reason });
         page.offers.push(hops.iter().map(offered).collect::<Vec<_>>().join(", "));
         page.hop_counts.push(paths.len().try_into().unwrap_or(u32::MAX));
         for path in paths {

@@ -3,13 +3,11 @@
 use xrl::{Error, Instance};
 
 use super::edge::Edge;
-use super::export::{Delivery, Outbox, Style, Subscriber};
+use super::export::{BATCH, Delivery, Outbox, Style, Subscriber};
 use crate::links::Links;
 use crate::route::Offer;
 use crate::table::{Expect, Refusal, Source, Subscription, Table};
 
-/// Prefixes in one transaction.
-const BATCH: usize = 2048;
 const MAX_SUBSCRIBERS: usize = 64;
 /// XORP's RIB uses this cookie towards the FEA.
 const FEA_COOKIE: &str = "all";
@@ -100,7 +98,7 @@ impl<F: Edge> Tables<F> {
         unicast.into_iter().chain(casts.multicast.then_some(&mut self.multicast))
     }
 
-    fn both(&mut self) -> [&mut Served<F>; 2] {
+    pub(super) fn both(&mut self) -> [&mut Served<F>; 2] {
         [&mut self.unicast, &mut self.multicast]
     }
 
@@ -152,15 +150,24 @@ impl<F: Edge> Tables<F> {
     }
 
     /// Has the FEA forget its routes and then get the winners, or nothing.
-    pub(super) fn feed_fea(&mut self, fea: &str, running: bool) {
+    pub(super) fn feed_fea(&mut self, fea: &str, style: Style, running: bool) {
         let Served { table, subscribers } = &mut self.unicast;
         let source = if running { Source::Winners } else { Source::Nothing };
         table.unsubscribe(fea, FEA_COOKIE);
-        table.subscribe(Subscription::new(fea, FEA_COOKIE, source, F::Net::default()));
+        let mut subscription = Subscription::new(fea, FEA_COOKIE, source, F::Net::default());
+        subscription.follows_sets = style == Style::Batches;
+        table.subscribe(subscription);
         // An existing subscriber stays, so that a batch in flight is not overtaken.
         if !subscribers.iter().any(|one| one.target == fea && one.key == FEA_COOKIE) {
-            subscribers.push(Subscriber::new(fea, FEA_COOKIE, FEA_COOKIE.to_owned(), Style::Fea));
+            subscribers.push(Subscriber::new(fea, FEA_COOKIE, FEA_COOKIE.to_owned(), style));
         }
+    }
+
+    /// Whether the FEA has all the routes that every protocol has. It holds after [`Self::publish`].
+    pub(super) fn is_fea_complete(&self) -> bool {
+        let Served { table, subscribers } = &self.unicast;
+        table.is_finished()
+            && subscribers.iter().any(|one| one.key == FEA_COOKIE && one.in_flight.is_none())
     }
 
     pub(super) fn delivered(&mut self, delivery: &Delivery) {
@@ -168,9 +175,9 @@ impl<F: Edge> Tables<F> {
             let is_it = |one: &Subscriber| one.in_flight == Some(delivery.batch);
             match delivery.result {
                 Err(_) => served.drop_subscribers(is_it),
-                Ok(multipath) => {
+                Ok(()) => {
                     for subscriber in served.subscribers.iter_mut().filter(|one| is_it(one)) {
-                        (subscriber.in_flight, subscriber.multipath) = (None, multipath);
+                        subscriber.in_flight = None;
                     }
                 }
             }

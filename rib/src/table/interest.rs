@@ -38,6 +38,10 @@ pub(super) struct Interests<F: Family> {
 }
 
 impl<F: Family> Interests<F> {
+    pub(super) fn is_empty(&self) -> bool {
+        self.ranges.is_empty()
+    }
+
     pub(super) fn touch(&mut self, net: F::Net) {
         if !self.ranges.is_empty() {
             self.touched.extend(self.ranges.cover_keys(&net));

@@ -12,6 +12,8 @@ use crate::route::{Metric, NextHop, Origin, Path, Route, Unusable};
 pub struct Standing<'a, F: Family> {
     pub origin: &'a Origin,
     pub metric: Metric,
+    /// The process that offered it has died.
+    pub stale: bool,
     pub hops: &'a [NextHop<F>],
     pub route: Result<Route<F>, Unusable>,
 }
@@ -46,6 +48,7 @@ impl<F: Family> Table<F> {
         let standing = |candidate: &Candidate| Standing {
             origin: self.view.origin(candidate.origin),
             metric: candidate.metric,
+            stale: candidate.stale,
             hops: self.hop_sets.hops(candidate.hops),
             route: self.view.route(candidate),
         };

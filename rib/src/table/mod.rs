@@ -4,6 +4,7 @@ mod hops;
 mod interest;
 mod listing;
 mod resolve;
+mod restart;
 mod subscription;
 #[cfg(test)]
 mod tests;
@@ -23,9 +24,11 @@ use hops::HopSets;
 use interest::Interests;
 pub use interest::{Answer, Notice};
 pub use listing::{Listed, Standing};
+pub use resolve::Settling;
+use restart::Restarts;
 pub use subscription::{Batch, Change, Subscription};
-pub use view::Source;
 use view::{Candidate, Candidates, OriginId, View};
+pub use view::{Move, Source};
 
 pub const CONNECTED: &str = "connected";
 const UNKNOWN_DISTANCE: Distance = Distance(255);
@@ -88,7 +91,9 @@ pub struct Table<F: Family> {
     /// Something has changed that next hops rest on.
     unsettled: bool,
     subscriptions: Vec<Subscription<F>>,
+    moves: Vec<Move<F>>,
     interests: Interests<F>,
+    restarts: Restarts,
 }
 
 impl<F: Family> Default for Table<F> {
@@ -107,7 +112,9 @@ impl<F: Family> Default for Table<F> {
             distances: DISTANCES.map(|(name, value)| (name.to_owned(), Distance(value))).into(),
             unsettled: false,
             subscriptions: Vec::new(),
+            moves: Vec::new(),
             interests: Interests::default(),
+            restarts: Restarts::default(),
         }
     }
 }
@@ -117,7 +124,7 @@ impl<F: Family> Table<F> {
         self.view.origins().map(|(_, origin)| &**origin)
     }
 
-    /// Makes an origin table. A new instance of the same class takes its predecessor's over, empty.
+    /// Makes an origin table. A new instance of the same class takes its predecessor's over.
     pub fn add_origin(
         &mut self,
         protocol: &str,
@@ -128,8 +135,14 @@ impl<F: Family> Table<F> {
         if let Some((id, origin)) = self.view.find(protocol) {
             match &origin.owner {
                 Some(old) if *old == owner && origin.scope == scope => return Ok(()),
-                Some(old) if old.class == owner.class && *old != owner => self.drop_origin(id),
-                _ => return Err(Refusal::TableTaken(protocol.to_owned())),
+                Some(old) if old.class != owner.class || *old == owner => {
+                    return Err(Refusal::TableTaken(protocol.to_owned()));
+                }
+                _ if origin.scope == scope => {
+                    self.hand_over(id, Some(owner));
+                    return Ok(());
+                }
+                _ => self.drop_origin(id),
             }
         }
         let distance = self.distance(protocol);
@@ -142,7 +155,7 @@ impl<F: Family> Table<F> {
         Ok(())
     }
 
-    /// Forgets everything that belongs to a process that has died.
+    /// Forgets a process that has died. Its routes are stale until [`Self::retain_for`] is called.
     pub fn forget(&mut self, dead: &Instance) {
         let is_dead = |name: &str| name == dead.name || name == dead.class;
         let owned = self
@@ -150,18 +163,30 @@ impl<F: Family> Table<F> {
             .origins()
             .filter(|(_, origin)| origin.owner.as_ref().is_some_and(|owner| is_dead(&owner.name)));
         for id in owned.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.drop_origin(id);
+            self.hand_over(id, None);
         }
         self.subscriptions.retain(|subscription| !is_dead(&subscription.target));
         self.interests.forget(is_dead);
     }
 
     fn drop_origin(&mut self, id: OriginId) {
-        let offered = self.entries.iter().filter(|(_, all)| all.iter().any(|one| one.origin == id));
+        self.withdraw_where(id, |_| true);
+        self.view.remove_origin(id);
+        self.restarts.forget(id);
+    }
+
+    fn withdraw_where(&mut self, id: OriginId, is_due: impl Fn(&Candidate) -> bool) {
+        let is_due = |one: &Candidate| one.origin == id && is_due(one);
+        let offered = self.entries.iter().filter(|(_, all)| all.iter().any(is_due));
         for net in offered.map(|(net, _)| net).collect::<Vec<_>>() {
             self.store(id, net, None);
         }
-        self.view.remove_origin(id);
+    }
+
+    /// The processes that have offered a route for exactly this prefix.
+    pub fn owners(&self, net: F::Net) -> impl Iterator<Item = &Instance> {
+        let offered = self.entries.get(&net).into_iter().flatten();
+        offered.filter_map(|one| self.view.origin(one.origin).owner.as_ref())
     }
 
     fn writable(&self, protocol: &str) -> Result<OriginId, Refusal> {
@@ -217,10 +242,10 @@ impl<F: Family> Table<F> {
         let id = self.writable(protocol)?;
         offer.map_or(Ok(()), check_offer)?;
         let present =
-            self.entries.get(&net).is_some_and(|all| all.iter().any(|one| one.origin == id));
+            self.entries.get(&net).and_then(|all| all.iter().find(|one| one.origin == id));
         match expect {
-            Expect::Absent if present => Err(Refusal::Exists),
-            Expect::Present if !present => Err(Refusal::Missing),
+            Expect::Absent if present.is_some_and(|one| !one.stale) => Err(Refusal::Exists),
+            Expect::Present if present.is_none() => Err(Refusal::Missing),
             _ => Ok(()),
         }
     }
@@ -243,6 +268,7 @@ impl<F: Family> Table<F> {
             origin,
             hops: self.acquire_hops(&offer.hops),
             metric: offer.metric,
+            stale: false,
         });
         let candidates = self.entries.entry(net).or_default();
         for subscription in &mut self.subscriptions {
@@ -278,12 +304,25 @@ impl<F: Family> Table<F> {
 
     /// Switches to other distances or resolutions, noting every route that this may change.
     fn adopt(&mut self, view: View<F>) {
-        let Some(differs) = self.view.difference(&view) else { return };
-        for (net, candidates) in self.entries.iter().filter(|(_, all)| all.iter().any(&differs)) {
-            for subscription in &mut self.subscriptions {
-                subscription.note(net, candidates, &self.view);
+        for paths_count in [false, true] {
+            let mut told: Vec<_> = self
+                .subscriptions
+                .iter_mut()
+                .filter(|one| one.follows_sets != paths_count)
+                .collect();
+            let asked = paths_count && !self.interests.is_empty();
+            let differs =
+                self.view.difference(&view, paths_count).filter(|_| asked || !told.is_empty());
+            let Some(differs) = differs else { continue };
+            for (net, candidates) in self.entries.iter().filter(|(_, all)| all.iter().any(&differs))
+            {
+                for subscription in &mut told {
+                    subscription.note(net, candidates, &self.view);
+                }
+                if asked {
+                    self.interests.touch(net);
+                }
             }
-            self.interests.touch(net);
         }
         self.view = view;
     }

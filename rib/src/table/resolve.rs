@@ -12,7 +12,7 @@ use xrl_interfaces::Family;
 
 use super::Table;
 use super::hops::{HopsId, Reach, gateways_of};
-use super::view::Resolution;
+use super::view::{Move, Resolution, View};
 use crate::route::{NextHop, NextHops, Path, Paths, Target, Unusable};
 
 /// Routes that one gateway may rest on, each through the next.
@@ -22,6 +22,27 @@ type Known<F> = BTreeMap<<F as Family>::Addr, Result<Paths<F>, Unusable>>;
 
 /// For each remote gateway, the next hops in use of the route that it rests on.
 type Supports<'a, F> = BTreeMap<<F as Family>::Addr, Vec<&'a NextHop<F>>>;
+
+/// A table whose next hops are resolved again. Its routes follow when this is dropped.
+pub struct Settling<'a, F: Family> {
+    table: &'a mut Table<F>,
+    view: Option<View<F>>,
+}
+
+impl<F: Family> Settling<'_, F> {
+    /// What a subscriber that follows sets must be told, ahead of its next batch.
+    pub fn take_moves(&mut self) -> Vec<Move<F>> {
+        std::mem::take(&mut self.table.moves)
+    }
+}
+
+impl<F: Family> Drop for Settling<'_, F> {
+    fn drop(&mut self) {
+        if let Some(view) = self.view.take() {
+            self.table.adopt(view);
+        }
+    }
+}
 
 impl<F: Family> Table<F> {
     /// Counts a user of `hops`, resolving them if they are new.
@@ -41,14 +62,19 @@ impl<F: Family> Table<F> {
         };
         let reaches = gateways_of(hops).map(reach).collect();
         let id = self.hop_sets.insert(hops, reaches);
-        self.view.set_resolution(id, self.resolution(hops));
+        self.view.add_set(id, self.resolution(hops));
         id
     }
 
     /// Resolves all next hops again, if anything that they rest on has changed.
     pub fn settle(&mut self) {
+        drop(self.begin_settling());
+    }
+
+    /// The quick half of [`Self::settle`], which does not look at each route.
+    pub fn begin_settling(&mut self) -> Settling<'_, F> {
         if !std::mem::take(&mut self.unsettled) {
-            return;
+            return Settling { table: self, view: None };
         }
         let gateways = self.hop_sets.gateways();
         let local: Known<F> =
@@ -59,10 +85,15 @@ impl<F: Family> Table<F> {
             remote: !local.contains_key(&gateway),
         });
         let mut view = self.view.clone();
-        for (hops, id) in self.hop_sets.iter() {
-            view.set_resolution(id, self.resolution(hops));
+        let moves = self
+            .hop_sets
+            .iter()
+            .filter_map(|(hops, id)| view.set_resolution(id, self.resolution(hops)));
+        let moves: Vec<_> = moves.collect();
+        if self.subscriptions.iter().any(|one| one.follows_sets) {
+            self.moves.extend(moves);
         }
-        self.adopt(view);
+        Settling { table: self, view: Some(view) }
     }
 
     /// The answer for a gateway that rests on no route.

@@ -23,6 +23,8 @@ pub struct Subscription<F: Family> {
     pub target: String,
     pub cookie: String,
     pub source: Source,
+    /// It hears once that a set of next hops has moved, and not for each route. One may at most.
+    pub follows_sets: bool,
     within: F::Net,
     dump: Dump<F::Net>,
     /// For each changed prefix, what the subscriber has.
@@ -46,7 +48,15 @@ pub struct Batch<F: Family> {
 impl<F: Family> Subscription<F> {
     pub fn new(target: &str, cookie: &str, source: Source, within: F::Net) -> Self {
         let (target, cookie) = (target.to_owned(), cookie.to_owned());
-        Self { target, cookie, source, within, dump: Dump::NotBegun, changed: BTreeMap::new() }
+        Self {
+            target,
+            cookie,
+            source,
+            follows_sets: false,
+            within,
+            dump: Dump::NotBegun,
+            changed: BTreeMap::new(),
+        }
     }
 
     /// Remembers what the subscriber has for a prefix that is about to change.
@@ -75,7 +85,7 @@ impl<F: Family> Table<F> {
     pub fn next_batch(&mut self, target: &str, cookie: &str, limit: usize) -> Option<Batch<F>> {
         self.settle();
         let Self { subscriptions, entries, view, .. } = self;
-        let Subscription { source, within, dump, changed, .. } =
+        let Subscription { source, follows_sets, within, dump, changed, .. } =
             subscriptions.iter_mut().find(|one| one.target == target && one.cookie == cookie)?;
         if *dump == Dump::Done && changed.is_empty() {
             return None;
@@ -107,7 +117,9 @@ impl<F: Family> Table<F> {
                 *dump = Dump::Done;
             }
         }
-        changes.retain(|change| change.old != change.new);
+        let set =
+            |route: &Option<Route<F>>| route.as_ref().filter(|_| *follows_sets).map(|one| one.set);
+        changes.retain(|Change { old, new, .. }| old != new || set(old) != set(new));
         let ends_dump = before != Dump::Done && *dump == Dump::Done;
         Some(Batch { begins_dump: before == Dump::NotBegun, changes, ends_dump })
     }

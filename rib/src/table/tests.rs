@@ -298,6 +298,48 @@ fn drain(
     true
 }
 
+/// The copy of a subscriber that follows sets, as the FEA does.
+#[derive(Default)]
+struct Follower {
+    routes: BTreeMap<Ipv4Net, Route<Ipv4>>,
+    sets: foldhash::HashMap<crate::route::SetId, crate::route::Paths<Ipv4>>,
+}
+
+impl Follower {
+    /// Takes the moves and one batch.
+    fn drain(&mut self, table: &mut Table<Ipv4>, limit: usize) -> bool {
+        self.sets.extend(table.begin_settling().take_moves());
+        let Some(batch) = table.next_batch("follower", "", limit) else { return false };
+        for Change { net, new, .. } in batch.changes {
+            self.routes.remove(&net);
+            self.sets.extend(new.iter().map(|route| (route.set, route.paths.clone())));
+            self.routes.extend(new.map(|route| (net, route)));
+        }
+        true
+    }
+
+    fn summaries(&self) -> BTreeMap<Ipv4Net, Summary> {
+        let moved =
+            |route: &Route<Ipv4>| Route { paths: self.sets[&route.set].clone(), ..route.clone() };
+        self.routes.iter().map(|(&net, route)| (net, summary(&moved(route)))).collect()
+    }
+}
+
+#[test]
+fn stale_routes_go_at_their_first_deadline_however_often_their_protocol_dies() {
+    let (mut table, start) = (table(), std::time::Instant::now());
+    let seconds = std::time::Duration::from_secs;
+    add(&mut table, "rip", "192.0.2.0/24", "10.0.0.2");
+    for (elapsed, expected) in [(0, Some("10.0.0.2")), (9, Some("10.0.0.2")), (10, None)] {
+        table.forget(&owner("rip"));
+        table.add_origin("rip", Scope::Interior, owner("rip")).unwrap();
+        add(&mut table, "rip", "198.18.0.0/15", "10.0.0.3");
+        table.retain_for(seconds(10), start + seconds(elapsed));
+        assert_eq!(neighbour(&mut table, "192.0.2.1").as_deref(), expected);
+    }
+    assert_eq!(neighbour(&mut table, "198.18.0.1").unwrap(), "10.0.0.3");
+}
+
 proptest! {
     #![proptest_config(Config { cases: 150, rng_seed: RngSeed::Fixed(6), failure_persistence: None, ..Config::default() })]
 
@@ -311,6 +353,9 @@ proptest! {
         let (mut prompt, mut slow) = (BTreeMap::new(), BTreeMap::new());
         let within: Ipv4Net = "20.0.0.0/7".parse().unwrap();
         table.subscribe(Subscription::new("prompt", "", Source::Winners, Ipv4Net::default()));
+        let (mut follower, mut follows) = (Follower::default(), Subscription::new("follower", "", Source::Winners, Ipv4Net::default()));
+        follows.follows_sets = true;
+        table.subscribe(follows);
         for (step, event) in events.iter().enumerate() {
             if step == joins_at.min(events.len() - 1) {
                 table.subscribe(Subscription::new("slow", "", Source::Winners, within));
@@ -333,9 +378,13 @@ proptest! {
                     let (name, scope) = PROTOCOLS[protocol];
                     table.forget(&owner(name));
                     table.add_origin(name, scope, owner(name)).unwrap();
+                    table.finish(name).unwrap();
                     model.offers.retain(|key, _| key.1 != protocol);
                 }
-                Event::Drain(limit) => drop(drain(&mut table, "slow", &mut slow, limit)),
+                Event::Drain(limit) => {
+                    drain(&mut table, "slow", &mut slow, limit);
+                    follower.drain(&mut table, limit);
+                }
             }
             if step % 3 == 0 {
                 while drain(&mut table, "prompt", &mut prompt, 100) {}
@@ -343,7 +392,9 @@ proptest! {
             }
         }
         while drain(&mut table, "slow", &mut slow, 2) {}
+        while follower.drain(&mut table, 2) {}
         let mut expected = model.winners();
+        prop_assert_eq!(&follower.summaries(), &expected);
         expected.retain(|net, _| within.contains(net));
         prop_assert_eq!(slow, expected);
     }

@@ -6,9 +6,9 @@ use smallvec::SmallVec;
 use xrl_interfaces::Family;
 
 use super::hops::HopsId;
-use crate::route::{Distance, Metric, Origin, Paths, Route, Scope, Unusable};
+use crate::route::{Distance, Metric, Origin, Paths, Route, Scope, SetId, Unusable};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct OriginId(u8);
 
 impl OriginId {
@@ -21,12 +21,17 @@ pub(super) struct Candidate {
     pub origin: OriginId,
     pub hops: HopsId,
     pub metric: Metric,
+    /// The process that offered it has died.
+    pub stale: bool,
 }
 
 pub(super) type Candidates = SmallVec<[Candidate; 1]>;
 
 /// The paths of a set of next hops, and the metric that those in use add.
 pub(super) type Resolution<F> = Result<(Paths<F>, Metric), Unusable>;
+
+/// A set of next hops, and the paths that it has come to.
+pub type Move<F> = (SetId, Paths<F>);
 
 /// Which routes a subscriber wants.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,11 +62,19 @@ pub(super) struct View<F: Family> {
     /// By id, with whether the id is in use.
     origins: Vec<(Rc<Origin>, bool)>,
     resolutions: Vec<Resolution<F>>,
+    /// At the same indexes.
+    sets: Vec<SetId>,
+    last_set: SetId,
 }
 
 impl<F: Family> View<F> {
     pub(super) fn new(connected: Origin) -> Self {
-        Self { origins: vec![(Rc::new(connected), true)], resolutions: Vec::new() }
+        Self {
+            origins: vec![(Rc::new(connected), true)],
+            resolutions: Vec::new(),
+            sets: Vec::new(),
+            last_set: SetId(0),
+        }
     }
 
     pub(super) fn origins(&self) -> impl Iterator<Item = (OriginId, &Rc<Origin>)> {
@@ -100,20 +113,38 @@ impl<F: Family> View<F> {
         self.origins[usize::from(id.0)].1 = false;
     }
 
-    pub(super) fn set_resolution(&mut self, id: HopsId, resolution: Resolution<F>) {
-        if self.resolutions.len() <= id.index() {
-            self.resolutions.resize(id.index() + 1, Err(Unusable::NoRoute));
-        }
-        self.resolutions[id.index()] = resolution;
+    /// Takes on a set of next hops that is new, though its id may have served another.
+    pub(super) fn add_set(&mut self, id: HopsId, resolution: Resolution<F>) {
+        let length = self.sets.len().max(id.index() + 1);
+        self.resolutions.resize(length, Err(Unusable::NoRoute));
+        self.sets.resize(length, SetId(0));
+        self.last_set.0 += 1;
+        (self.sets[id.index()], self.resolutions[id.index()]) = (self.last_set, resolution);
     }
 
-    /// A test for the candidates that `other` sees differently, unless there can be none.
-    pub(super) fn difference(&self, other: &Self) -> Option<impl Fn(&Candidate) -> bool + use<F>> {
-        fn unequal<T: PartialEq>(ours: &[T], theirs: &[T]) -> Vec<bool> {
-            ours.iter().zip(theirs).map(|(ours, theirs)| ours != theirs).collect()
-        }
-        let origins = unequal(&self.origins, &other.origins);
-        let hops = unequal(&self.resolutions, &other.resolutions);
+    /// Returns the set's paths if they are new.
+    pub(super) fn set_resolution(
+        &mut self,
+        id: HopsId,
+        resolution: Resolution<F>,
+    ) -> Option<Move<F>> {
+        let old = std::mem::replace(&mut self.resolutions[id.index()], resolution.clone());
+        let (paths, _) = resolution.ok()?;
+        (!old.is_ok_and(|old| old.0 == paths)).then_some((self.sets[id.index()], paths))
+    }
+
+    /// A test for the candidates that `other` sees differently, unless there can be none. Other
+    /// paths alone are a difference only with `paths_count`.
+    pub(super) fn difference(
+        &self,
+        other: &Self,
+        paths_count: bool,
+    ) -> Option<impl Fn(&Candidate) -> bool + use<F>> {
+        let origins: Vec<_> =
+            self.origins.iter().zip(&other.origins).map(|(a, b)| a != b).collect();
+        let metric = |one: &Resolution<F>| one.as_ref().ok().map(|(_, metric)| *metric);
+        let differs = |(a, b)| if paths_count { a != b } else { metric(a) != metric(b) };
+        let hops: Vec<_> = self.resolutions.iter().zip(&other.resolutions).map(differs).collect();
         (origins.contains(&true) || hops.contains(&true)).then_some(move |one: &Candidate| {
             origins[usize::from(one.origin.0)] || hops[one.hops.index()]
         })
@@ -128,7 +159,8 @@ impl<F: Family> View<F> {
     pub(super) fn route(&self, candidate: &Candidate) -> Result<Route<F>, Unusable> {
         let (paths, added) = self.resolutions[candidate.hops.index()].clone()?;
         let metric = Metric(candidate.metric.0.saturating_add(added.0));
-        Ok(Route { origin: Rc::clone(self.origin(candidate.origin)), metric, paths })
+        let set = self.sets[candidate.hops.index()];
+        Ok(Route { origin: Rc::clone(self.origin(candidate.origin)), metric, paths, set })
     }
 
     pub(super) fn winner(&self, candidates: &[Candidate]) -> Option<Route<F>> {

@@ -69,6 +69,13 @@ impl Engine {
         {
             self.stop(module).await;
         }
+        for module in progress.iter().filter(|own| own.started).filter_map(|own| own.module) {
+            let root = self.scope_of(Some(module), new);
+            // The commit stands. A module that has died meanwhile is about to be restarted.
+            if let Err(error) = self.hook(Some(module), Hook::AfterStartup, &root).await {
+                tracing::warn!("{}: {error:#}", templates[module].name);
+            }
+        }
         (self.config, self.recovery) = (new.clone(), None);
         self.healths.send_modify(|healths| healths.retain(|module, _| needed.contains(module)));
         Ok(())

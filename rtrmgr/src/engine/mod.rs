@@ -24,7 +24,6 @@ pub(crate) use supervisor::Supervisor;
 /// A module that has run this long counts as healthy again.
 const STEADY: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub(crate) enum Job {
     Commit(Config, oneshot::Sender<Result<(), Diagnostics>>),
@@ -138,7 +137,8 @@ impl Engine {
 
     fn postpone_recovery(&mut self) {
         self.recovery = Some(Instant::now() + self.pause);
-        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        let longest = self.supervisor.as_ref().map_or(FIRST_PAUSE, |all| all.longest_pause);
+        self.pause = (self.pause * 2).max(FIRST_PAUSE).min(longest);
     }
 
     /// A commit of the same configuration starts and configures whatever is not running.

@@ -17,6 +17,8 @@ use xrl::process::FinderFlags;
 use crate::flags::Flags;
 
 pub(crate) struct Supervisor {
+    /// Before a program that keeps dying is started again.
+    pub longest_pause: Duration,
     dirs: Vec<PathBuf>,
     environment: Vec<(&'static str, String)>,
     /// By the path that the templates give.
@@ -45,7 +47,12 @@ impl Supervisor {
                 .map(|address| (FinderFlags::LISTEN_VARIABLE, address.to_string())),
         );
         environment.extend(flags.logging().environment());
-        Self { dirs: flags.module_dirs(), environment, processes: BTreeMap::new() }
+        Self {
+            longest_pause: flags.max_backoff,
+            dirs: flags.module_dirs(),
+            environment,
+            processes: BTreeMap::new(),
+        }
     }
 
     /// Starts a program unless it is running. Returns its process id.

@@ -17,6 +17,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 pub(super) async fn status(xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
     let fea = Client::new(xrl, "fea");
     let (status, ports) = (fea.get_status().await?, fea.get_interfaces().await?);
+    let usage = fea.get_usage().await?;
     let rows = izip!(ports.ifnames, ports.modes, ports.notes);
     let rows = rows.map(|(name, mode, note)| json!({ "name": name, "mode": mode, "note": note }));
     let facts = json!({
@@ -24,6 +25,10 @@ pub(super) async fn status(xrl: &Router, out: &mut Report) -> anyhow::Result<()>
         "standing_down": status.standing_down.lines().collect::<Value>(),
         "program_id": Some(status.program_id).filter(|&id| id != 0),
         "routes": { "ipv4": status.routes4, "ipv6": status.routes6 },
+        "stale_routes": usage.stale_routes,
+        "groups": usage.groups,
+        "adjacencies": usage.adjacencies,
+        "pins": Some(&usage.pins).filter(|dir| !dir.is_empty()),
         "backlog": { "xdp": status.xdp_backlog, "kernel": status.kernel_backlog },
     });
     out.either(&facts, |out| {
@@ -36,6 +41,15 @@ pub(super) async fn status(xrl: &Router, out: &mut Report) -> anyhow::Result<()>
                 .map(|count| HumanCount(count.into()));
         out.line("")?;
         out.line(format_args!("Routes: {v4} IPv4, {v6} IPv6"))?;
+        if usage.stale_routes > 0 {
+            out.line(format_args!(
+                "Stale, until they are announced again: {}",
+                HumanCount(usage.stale_routes.into())
+            ))?;
+        }
+        if !usage.pins.is_empty() {
+            out.line(format_args!("Pinned in {}", usage.pins))?;
+        }
         if xdp.0 + kernel.0 > 0 {
             out.line(format_args!("Changes on their way: {xdp} to XDP, {kernel} to the kernel"))?;
         }

@@ -2,6 +2,7 @@
 
 mod flags;
 pub mod logging;
+mod namespace;
 mod syslog;
 mod tasks;
 
@@ -13,6 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::{Events, Options, Router, TargetSpec};
 pub use flags::{FinderFlags, seconds};
 pub use logging::LogFlags;
+pub use namespace::Namespace;
 pub use tasks::{Tasks, Work};
 
 /// The flags of every process.

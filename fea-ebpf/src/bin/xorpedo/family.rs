@@ -172,8 +172,8 @@ impl Family for Ipv6 {
     }
 
     #[inline(always)]
-    fn look_up_destination(&self, _: &Ingress) -> GroupId {
-        fib::look_up6(self.destination)
+    fn look_up_destination(&self, ingress: &Ingress) -> GroupId {
+        fib::look_up6(&self.destination, ingress)
     }
 
     /// IPv6 has no `rp_filter`, and the kernel forwards even its own addresses.

@@ -4,11 +4,11 @@ use aya_ebpf::maps::lpm_trie::Key;
 use fea_ebpf::group::{GroupId, MAX_PATHS};
 use fea_ebpf::outcome::Outcome;
 use fea_ebpf::port::{Flags, Port};
-use fea_ebpf::{MacBits, direct, source_filter};
+use fea_ebpf::{MacBits, direct, source_filter, tree};
 
 use crate::family::Family;
 use crate::maps::{
-    self, BLOCKS4, DIRECT4, GROUPS, Ingress, Row, SHORT4, SOURCE_FILTER, TRIE4, TRIE6,
+    self, BLOCKS4, DIRECT4, GROUPS, Ingress, NODES6, Row, SHORT4, SOURCE_FILTER, TRIE4, TRIE6,
 };
 use crate::packet::{Packet, require};
 
@@ -41,8 +41,25 @@ fn look_up_direct(address: u32) -> Option<GroupId> {
 }
 
 #[inline(always)]
-pub fn look_up6(address: [u16; 8]) -> GroupId {
-    TRIE6.get(Key::new(128, address)).copied().unwrap_or(GroupId::NO_ROUTE)
+pub fn look_up6(address: &[u16; 8], ingress: &Ingress) -> GroupId {
+    let found = if ingress.has(Flags::TRIE_ONLY) { None } else { look_up_tree(address) };
+    found.or_else(|| TRIE6.get(Key::new(128, *address)).copied()).unwrap_or(GroupId::NO_ROUTE)
+}
+
+#[inline(always)]
+fn look_up_tree(address: &[u16; 8]) -> Option<GroupId> {
+    let read =
+        |node, bits: u16| Some(tree::Entry::from_bits(Row::of(&NODES6, node)?.word(bits.into())));
+    let first = u16::from_be(address[0]);
+    let mut entry = read(u32::from(first >> tree::STRIDE), first)?;
+    'walk: for word in &address[1..] {
+        let word = u16::from_be(*word);
+        for step in 1..=16 / tree::STRIDE {
+            let tree::Entry::Node(node) = entry else { break 'walk };
+            entry = read(node, word >> (16 - step * tree::STRIDE))?;
+        }
+    }
+    if let tree::Entry::Group(group) = entry { Some(group) } else { None }
 }
 
 /// The kernel's checks of an IPv4 source: it is not ours, and it passes `rp_filter`.
@@ -98,7 +115,8 @@ impl Group {
         ingress: &Ingress,
     ) -> Result<Hop, Outcome> {
         let path = match self.paths() {
-            0 | 1 => 0,
+            0 => return Err(Outcome::KernelRoute),
+            1 => 0,
             paths => (packet.flow_hash(ingress) as usize * paths) >> 32,
         };
         let adjacency = maps::adjacency(self.0.word(1 + path)).ok_or(Outcome::Unresolved)?;

@@ -7,7 +7,7 @@ use aya_ebpf::programs::XdpContext;
 use fea_ebpf::group::{self, Adjacency, Group, GroupId};
 use fea_ebpf::outcome::{self, Counter, Outcome};
 use fea_ebpf::port::{self, Flags, Port, PortSlot};
-use fea_ebpf::{TRIE_ENTRIES, direct, source_filter};
+use fea_ebpf::{TRIE_ENTRIES, direct, source_filter, tree};
 
 #[map]
 pub static TRIE4: LpmTrie<[u16; 2], GroupId> =
@@ -24,6 +24,9 @@ pub static DIRECT4: Array<[u16; direct::ENTRIES_PER_VALUE as usize]> =
 #[map]
 pub static BLOCKS4: Array<[u16; direct::BLOCK_ENTRIES]> =
     Array::with_max_entries(direct::BLOCKS as u32, BPF_F_MMAPABLE);
+#[map]
+pub static NODES6: Array<[u32; tree::NODE_ENTRIES]> =
+    Array::with_max_entries(tree::NODES, BPF_F_MMAPABLE);
 #[map]
 pub static GROUPS: Array<Group> = Array::with_max_entries(group::GROUPS as u32, BPF_F_MMAPABLE);
 #[map]

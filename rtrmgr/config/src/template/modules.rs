@@ -17,6 +17,8 @@ pub enum Hook {
     UndoCommit,
     Status,
     Startup,
+    /// Runs once the commit that started the module has configured every module.
+    AfterStartup,
     /// Tells the module that the whole router is stopping, before any module is stopped.
     BeforeShutdown,
     Shutdown,
@@ -30,6 +32,7 @@ impl Hook {
             "undo_commit" => Self::UndoCommit,
             "status_method" => Self::Status,
             "startup_method" => Self::Startup,
+            "after_startup" => Self::AfterStartup,
             "before_shutdown" => Self::BeforeShutdown,
             "shutdown_method" => Self::Shutdown,
             _ => return None,

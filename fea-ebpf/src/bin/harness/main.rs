@@ -12,8 +12,9 @@
 )]
 
 #[expect(dead_code, reason = "the router's program uses the rest")]
-#[path = "xorpedo/frame.rs"]
+#[path = "../xorpedo/frame.rs"]
 mod frame;
+mod wire;
 
 use core::mem::MaybeUninit;
 
@@ -39,9 +40,6 @@ static DESTINATIONS: Array<Destination> =
 static CONTROL: PerCpuArray<[u64; control::WORDS]> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static CONTENDER: ProgramArray = ProgramArray::with_max_entries(1, 0);
-/// How many packets `fib_lookup` has forwarded.
-#[map]
-static FORWARDED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 #[xdp(frags)]
 pub fn rounds(ctx: XdpContext) -> u32 {
@@ -59,6 +57,7 @@ fn readdress(frame: Frame<'_>) -> Option<()> {
     let control = unsafe { &mut *CONTROL.get_ptr_mut(0)? };
     let next = take_destination(control)?;
     let ethernet: &mut Ethernet = frame.at(0)?;
+    control[control::DIGEST] = harness::digest(control[control::DIGEST], ethernet.destination[2]);
     ethernet.destination = [0, 1, 2].map(|word| control[control::MAC + word] as u16);
     if ethernet.kind == IPV4 {
         let header: &mut Ipv4Header = frame.at(IP)?;
@@ -151,11 +150,8 @@ fn forward_by_kernel(frame: Frame<'_>) -> Option<u32> {
     }
     let words = |mac| MacBits::from_octets(mac).words();
     (ethernet.destination, ethernet.source) = (words(lookup.dmac), words(lookup.smac));
-    // SAFETY: the counter belongs to this CPU, and the helper takes no pointers.
-    unsafe {
-        *FORWARDED.get_ptr_mut(0)? += 1;
-        bpf_redirect(lookup.ifindex, 0).try_into().ok()
-    }
+    // SAFETY: the helper takes no pointers.
+    unsafe { bpf_redirect(lookup.ifindex, 0) }.try_into().ok()
 }
 
 #[inline(always)]

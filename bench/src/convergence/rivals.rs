@@ -1,0 +1,90 @@
+//! Putting the same table into the kernel with `ip -batch` and with BIRD.
+
+use std::net::UdpSocket;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use ipnet::IpNet;
+
+use super::Bench;
+use crate::feed::hop_of;
+use crate::lab::{Bird, Lab, Namespace, next_hop, wait_for};
+use crate::table::is_ordinary;
+use crate::witness;
+
+/// A lab whose router has its addresses and nothing running.
+pub(super) fn bare_lab() -> anyhow::Result<Lab> {
+    let lab = Lab::new()?;
+    lab.router.ip(
+        "link set r1 up\naddress add 10.0.2.1/24 dev r1\naddress add 2001:db8:2::1/64 dev r1",
+    )?;
+    Ok(lab)
+}
+
+pub(super) fn lines(
+    prefixes: &[IpNet],
+    line: impl Fn(IpNet, std::net::IpAddr) -> String,
+) -> String {
+    prefixes.iter().map(|&prefix| line(prefix, next_hop(prefix, hop_of(prefix)))).collect()
+}
+
+/// Returns when the kernel has all the prefixes. It is watched through a sample, by connecting
+/// sockets that send nothing, since counting a million routes would slow their writer.
+pub(super) fn await_kernel(namespace: &Namespace, prefixes: &[IpNet]) -> anyhow::Result<Instant> {
+    let mut outermost = prefixes.to_vec();
+    outermost.dedup_by(|inner, outer| outer.contains(&*inner));
+    let sample = outermost.iter().step_by(outermost.len() / 4000 + 1).map(IpNet::addr);
+    let deadline = Instant::now() + Duration::from_mins(5);
+    let done = namespace.enter(|| {
+        for address in sample.filter(|&address| is_ordinary(address)) {
+            while UdpSocket::bind("0.0.0.0:0")?.connect((address, 9)).is_err() {
+                ensure!(Instant::now() < deadline, "the kernel never got a route to {address}");
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        }
+        Ok(Instant::now())
+    })?;
+    wait_for("every route", || {
+        Ok((witness::count_kernel_routes(namespace)? >= prefixes.len()).then_some(done))
+    })
+}
+
+impl Bench<'_> {
+    pub(super) fn rivals(&mut self) -> anyhow::Result<()> {
+        let (prefixes, dir) = (self.ipv4(), tempfile::tempdir()?);
+        let time = by_ip_batch(&prefixes, &dir.path().join("batch"))?;
+        self.note("ip_batch", "until_kernel_s", time.as_secs_f64())?;
+        self.note("bird", "until_kernel_s", by_bird(&prefixes)?.as_secs_f64())
+    }
+}
+
+fn by_ip_batch(prefixes: &[IpNet], file: &Path) -> anyhow::Result<Duration> {
+    std::fs::write(
+        file,
+        lines(prefixes, |prefix, gateway| format!("route add {prefix} via {gateway} dev r1\n")),
+    )?;
+    let (lab, start) = (bare_lab()?, Instant::now());
+    lab.router.run(&format!("ip -batch {}", file.display()))?;
+    Ok(start.elapsed())
+}
+
+/// BIRD has the whole table in its memory before the clock starts, which we do not.
+fn by_bird(prefixes: &[IpNet]) -> anyhow::Result<Duration> {
+    let (lab, routes) = (
+        bare_lab()?,
+        lines(prefixes, |prefix, gateway| format!("route {prefix} via {gateway};\n")),
+    );
+    let config = format!(
+        "protocol kernel fib {{ disabled; ipv4 {{ export all; }}; }}\nprotocol static {{ ipv4;\n{routes}}}"
+    );
+    let mut bird = Bird::start(&lab.router, &config)?;
+    let all = format!("{0} of {0} routes", prefixes.len());
+    wait_for("BIRD's table", || Ok(bird.ask("show route count")?.contains(&all).then_some(())))?;
+    let start = Instant::now();
+    bird.ask("enable fib")?;
+    let time = await_kernel(&lab.router, prefixes)? - start;
+    // The namespace takes its routes with it.
+    bird.process.signal(nix::sys::signal::Signal::SIGKILL)?;
+    Ok(time)
+}

@@ -1,0 +1,131 @@
+//! The rate on the wire, on one core, which also does the work of both hosts and all four veths.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use anyhow::ensure;
+use aya::programs::XdpMode;
+use aya::programs::xdp::XdpLink;
+use fea_ebpf::harness::wire;
+use ipnet::IpNet;
+
+use crate::harness::{Harness, pin_thread};
+use crate::lab::packet::Packet;
+use crate::lab::{Lab, Namespace, Router, Tap, left_address, wait_for};
+use crate::{Contender, Spread};
+
+/// In flight at a time: half a veth's ring.
+const FRAMES: u8 = 128;
+const PORTS: [&str; 2] = ["r0", "r1"];
+
+/// The prefixes that frames go to, each with its next hop.
+pub fn routes() -> impl Iterator<Item = (IpNet, IpAddr)> {
+    [(18, 2), (19, 1)].into_iter().flat_map(|(second, subnet)| {
+        (0..=u8::MAX).map(move |third| {
+            let gateway = Ipv4Addr::new(10, 0, subnet, 2 + third % wire::NEXT_HOPS);
+            (IpNet::new_assert(Ipv4Addr::new(198, second, third, 0).into(), 24), gateway.into())
+        })
+    })
+}
+
+/// The lab, with both hosts sending frames back. The router needs a third port, on which its
+/// program stays loaded while others have their turn.
+pub struct Wire<'a> {
+    lab: &'a Lab,
+    router: &'a Router,
+    harness: Harness,
+    _links: Vec<XdpLink>,
+}
+
+fn attach(
+    harness: &mut Harness,
+    name: &str,
+    namespace: &Namespace,
+    port: &str,
+) -> anyhow::Result<XdpLink> {
+    let program = harness.program(name)?;
+    namespace.enter(|| {
+        Ok(program.attach(port, XdpMode::Driver).and_then(|link| program.take_link(link))?)
+    })
+}
+
+impl<'a> Wire<'a> {
+    pub fn new(lab: &'a Lab, router: &'a Router) -> anyhow::Result<Self> {
+        lab.left.ip("route add local 198.19.0.0/16 dev lo")?;
+        // Without a program, that is how a veth takes the frames that the hosts send back.
+        for port in PORTS {
+            lab.router.run(&format!("ethtool --features {port} gro on"))?;
+        }
+        let mut harness = Harness::load()?;
+        let links =
+            [&lab.left, &lab.right].map(|host| attach(&mut harness, "bounce", host, "eth0"));
+        Ok(Self { lab, router, harness, _links: links.into_iter().collect::<anyhow::Result<_>>()? })
+    }
+
+    /// Millions of packets a second, for frames of `bytes` without their check sequence.
+    pub fn measure<const N: usize>(
+        &mut self,
+        contenders: [Contender; N],
+        bytes: u16,
+        turns: usize,
+        budget: u64,
+    ) -> anyhow::Result<[Spread; N]> {
+        let mut rates = [const { Vec::new() }; N];
+        for _ in 0..turns {
+            for (contender, rates) in contenders.into_iter().zip(&mut rates) {
+                let _links = self.install(contender)?;
+                rates.push(self.run(contender, bytes, budget)?);
+            }
+        }
+        Ok(rates.map(Spread::of))
+    }
+
+    fn install(&mut self, contender: Contender) -> anyhow::Result<Vec<XdpLink>> {
+        let (mode, lookup) =
+            contender.lookup().map_or(("off", "direct"), |lookup| ("native", lookup));
+        let modes = format!(
+            "fea xdp {{ lookup {lookup}; interface r0 mode {mode}; interface r1 mode {mode} }}"
+        );
+        self.router.commit(&modes, "")?;
+        let is_harness = matches!(contender, Contender::FibLookup | Contender::Ceiling);
+        let ports = PORTS.into_iter().filter(|_| is_harness);
+        ports
+            .map(|port| attach(&mut self.harness, contender.name(), &self.lab.router, port))
+            .collect()
+    }
+
+    fn run(&mut self, contender: Contender, bytes: u16, budget: u64) -> anyhow::Result<f64> {
+        let mut words = [0; wire::WORDS];
+        words[wire::BUDGET] = wire::WARM_UP + budget;
+        for port in PORTS {
+            words[wire::PORT_SUM] +=
+                u64::from(self.lab.router.enter(|| Ok(nix::net::if_::if_nametoindex(port)?))?);
+        }
+        self.harness.set_words("WIRE", words)?;
+        let (tap, by_kernel) = (Tap::open(&self.lab.left)?, self.router.kernel_forwarded()?);
+        self.lab.left.enter(move || {
+            pin_thread()?;
+            (0..FRAMES).try_for_each(|third| {
+                let to = Ipv4Addr::new(198, 18, third, 1).into();
+                Ok(tap.send(&Packet::udp(left_address(to), to, bytes - 42).frame())?)
+            })
+        })?;
+        // Every frame is counted once more when it is dropped, unless it was lost on the way.
+        let last = words[wire::BUDGET] + u64::from(FRAMES) - 1;
+        let words = wait_for("every frame to come to its end", || {
+            std::thread::sleep(Duration::from_millis(20));
+            Ok(Some(self.harness.words::<{ wire::WORDS }>("WIRE")?)
+                .filter(|now| now[wire::COUNT] == last))
+        })?;
+        let (name, by_kernel) = (contender.name(), self.router.kernel_forwarded()? - by_kernel);
+        ensure!(
+            words[wire::WRONG] == 0 || contender == Contender::Ceiling,
+            "{name} sent frames to the wrong next hop"
+        );
+        ensure!(
+            by_kernel == if contender == Contender::Kernel { last } else { 0 },
+            "the kernel forwarded {by_kernel} frames for {name}"
+        );
+        Ok(crate::real(budget) / crate::real(words[wire::END] - words[wire::START]) * 1e3)
+    }
+}
