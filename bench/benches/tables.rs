@@ -48,19 +48,20 @@ fn fill_rib<F: Family>(prefixes: &[IpNet]) -> anyhow::Result<usize> {
     Ok(sent)
 }
 
+type Fill = fn(&[IpNet]) -> anyhow::Result<usize>;
+
 fn main() {
     let mut criterion = Criterion::default().sample_size(10).configure_from_args();
     let mut group = criterion.benchmark_group("tables");
     let table = Table::made_up(1.0);
     let (v4, v6) = table.families();
-    let fills: [(_, _, fn(&[IpNet]) -> _); 2] =
-        [("IPv4", v4, fill_rib::<Ipv4>), ("IPv6", v6, fill_rib::<Ipv6>)];
+    let fills: [(_, _, Fill); 2] = [("IPv4", v4, fill_rib::<Ipv4>), ("IPv6", v6, fill_rib::<Ipv6>)];
     for (family, prefixes, fill) in fills {
         group
             .sampling_mode(SamplingMode::Flat)
             .throughput(Throughput::Elements(prefixes.len() as u64));
         group.bench_function(format!("RIB, {family}"), |bencher| {
-            bencher.iter(|| or_exit(fill(prefixes)))
+            bencher.iter(|| or_exit(fill(prefixes)));
         });
         let routes = || prefixes.iter().map(|&net| (net, GroupId(8 + u16::from(hop_of(net)))));
         group.bench_function(format!("direct table, {family}"), |bencher| {

@@ -8,6 +8,7 @@ pub mod demo;
 pub mod feed;
 pub mod forwarding;
 mod harness;
+pub mod interop;
 pub mod lab;
 pub mod table;
 pub mod wire;

@@ -31,6 +31,12 @@ enum Command {
         #[arg(long, default_value_t = 50)]
         rounds: u32,
     },
+    /// Run the processes of an installed XORP 1.8 together with ours, and BIRD as their peer
+    Interop {
+        /// Where XORP is installed
+        #[arg(long, value_name = "PREFIX")]
+        xorp: PathBuf,
+    },
     /// Measure the XDP program beside the kernel and a forwarder on its FIB
     Forwarding {
         #[command(flatten)]
@@ -105,8 +111,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             bench::demo::run(programs, tables.read()?, ending, &mut stdout())?;
         }
         Command::Chaos { seed, rounds } => {
-            bench::chaos::run(programs, seed, rounds, &mut stdout())?
+            bench::chaos::run(programs, seed, rounds, &mut stdout())?;
         }
+        Command::Interop { xorp } => bench::interop::run(programs, &xorp, &mut stdout())?,
         Command::Forwarding { tables, json, chart } => {
             let figures =
                 report(json, |out| bench::forwarding::run(programs, tables.read()?, out))?;

@@ -4,6 +4,7 @@
 
 mod fib;
 mod interfaces;
+mod io;
 mod kernel;
 mod notes;
 mod service;
@@ -46,7 +47,7 @@ async fn serve(service: &mut Service, events: &mut Events) -> anyhow::Result<()>
         tokio::select! {
             event = events.next() => match event {
                 Event::Calls(calls) => targets::fea::dispatch(service, calls),
-                Event::Birth(_) => {}
+                Event::Birth(instance) => service.target_born(&instance),
                 Event::Death(instance) => service.target_died(&instance),
                 Event::Shutdown => return Ok(()),
                 Event::FinderLost => return Err(FinderLost.into()),

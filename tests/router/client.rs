@@ -51,8 +51,11 @@ impl Client {
                 let name = self.interfaces[call.interface][call.method];
                 call.answer_args(|args| {
                     self.heard.push_back((name, args));
-                    let opens = name.ends_with("start_transaction");
-                    Ok(if opens { Args::new().with("tid", 7_u32) } else { Args::new() })
+                    Ok(match name.rsplit('/').next() {
+                        Some("start_transaction") => Args::new().with("tid", 7_u32),
+                        Some("inbound_connect_event") => Args::new().with("accept", true),
+                        _ => Args::new(),
+                    })
                 });
             });
         }

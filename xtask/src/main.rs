@@ -19,6 +19,7 @@ Usage: cargo xtask COMMAND
   bench [FILTER]          Run the criterion benchmarks
   chaos [--seed N]        Strike a router at random, and check it after each round
         [--rounds N]
+  interop --xorp PREFIX   Run an installed XORP's processes together with ours
   setup                   Install what the other commands need
   build                   Build the programs into target/release
   build-ebpf              Build only the XDP program
@@ -33,6 +34,7 @@ fn main() -> ExitCode {
         args.split_first().map_or((None, &[][..]), |(first, rest)| (first.to_str(), rest));
     let outcome = match (command, rest) {
         (Some(command @ ("demo" | "load" | "chaos")), _) => lab(command, rest),
+        (Some("interop"), _) => setup::packages(setup::RIVALS).and_then(|()| lab("interop", rest)),
         (Some("test"), []) => test(),
         (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => lab("forwarding", rest),
         (Some("bench"), [kind, rest @ ..]) if kind == "convergence" => {

@@ -22,6 +22,7 @@ const TESTS: Tools = &[
     ("iptables-legacy", "iptables"),
     ("setpriv", "util-linux"),
     ("mount", "mount"),
+    ("vtysh", "frr"),
 ];
 
 pub(crate) fn everything() -> Result {
@@ -61,7 +62,7 @@ fn apt(packages: &[&str]) -> Result {
     run(as_root("apt-get").args(["update", "--quiet"]).stdout(std::io::stderr()))?;
     let install = [
         "DEBIAN_FRONTEND=noninteractive",
-        // The tests start their own BIRD, in their own namespaces.
+        // The tests start their own BIRD and FRR, in their own namespaces.
         "SYSTEMD_OFFLINE=1",
         "apt-get",
         "install",

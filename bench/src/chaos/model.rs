@@ -11,6 +11,9 @@ use rtrmgr_config::{Config, Delta, Detail, Templates};
 
 use crate::lab::{self, NEXT_HOPS, next_hop};
 
+/// Otherwise a router that boots would take the last one's MTU for the original.
+const RESTORATION: &str = "interfaces restore-original-config-on-shutdown true";
+
 /// One of a few thousand, in either family. Static routes have lengths of their own.
 pub(super) fn random_prefix(length: u8, random: &mut StdRng) -> IpNet {
     let (number, length) =
@@ -70,7 +73,7 @@ impl Model {
         let settings = [
             Some(lab::CONFIG.to_owned()),
             self.mtu.map(|mtu| format!("interfaces interface r1 mtu {mtu}")),
-            self.retention.then(|| lab::RETENTION.to_owned()),
+            Some(if self.retention { lab::RETENTION } else { RESTORATION }.to_owned()),
             self.trie_only.then(|| "fea xdp lookup lpm-trie".to_owned()),
         ];
         settings

@@ -20,6 +20,8 @@ pub enum Work {
     Load,
     /// The same table by `ip -batch` and by BIRD
     Rivals,
+    /// Learning that table from the kernel while BIRD writes it
+    Learn,
     /// One change at a time, and then all the updates at full speed
     Changes,
     /// Moving a next hop that every prefix rests on
@@ -46,6 +48,7 @@ impl Bench<'_> {
                 Work::Start => self.start(),
                 Work::Load => self.load("ipv4_table", &self.ipv4()),
                 Work::Rivals => self.rivals(),
+                Work::Learn => self.learn(),
                 Work::Changes => self.changes(),
                 Work::Failover => self.failover(),
                 Work::TenMillion => self.load("ten_million", &loading::ten_million()),

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use ipnet::IpNet;
+use nix::sys::signal::Signal;
 
 use super::Bench;
-use crate::feed::hop_of;
-use crate::lab::{Bird, Lab, Namespace, next_hop, wait_for};
+use crate::feed::{await_installed, hop_of};
+use crate::lab::{Bird, Lab, Namespace, Router, next_hop, wait_for};
 use crate::table::is_ordinary;
 use crate::witness;
 
@@ -69,22 +70,52 @@ fn by_ip_batch(prefixes: &[IpNet], file: &Path) -> anyhow::Result<Duration> {
     Ok(start.elapsed())
 }
 
-/// BIRD has the whole table in its memory before the clock starts, which we do not.
-fn by_bird(prefixes: &[IpNet]) -> anyhow::Result<Duration> {
-    let (lab, routes) = (
-        bare_lab()?,
-        lines(prefixes, |prefix, gateway| format!("route {prefix} via {gateway};\n")),
-    );
+/// Returns a BIRD that has the whole table, and writes it to the kernel after `enable fib`.
+fn primed_bird(lab: &Lab, prefixes: &[IpNet]) -> anyhow::Result<Bird> {
+    let routes = lines(prefixes, |prefix, gateway| format!("route {prefix} via {gateway};\n"));
     let config = format!(
         "protocol kernel fib {{ disabled; ipv4 {{ export all; }}; }}\nprotocol static {{ ipv4;\n{routes}}}"
     );
-    let mut bird = Bird::start(&lab.router, &config)?;
-    let all = format!("{0} of {0} routes", prefixes.len());
+    let (bird, all) =
+        (Bird::start(&lab.router, &config)?, format!("{0} of {0} routes", prefixes.len()));
     wait_for("BIRD's table", || Ok(bird.ask("show route count")?.contains(&all).then_some(())))?;
-    let start = Instant::now();
+    Ok(bird)
+}
+
+/// BIRD has the table in its memory before the clock starts, which we do not.
+fn by_bird(prefixes: &[IpNet]) -> anyhow::Result<Duration> {
+    let lab = bare_lab()?;
+    let (mut bird, start) = (primed_bird(&lab, prefixes)?, Instant::now());
     bird.ask("enable fib")?;
     let time = await_kernel(&lab.router, prefixes)? - start;
     // The namespace takes its routes with it.
-    bird.process.signal(nix::sys::signal::Signal::SIGKILL)?;
+    bird.process.signal(Signal::SIGKILL)?;
     Ok(time)
+}
+
+impl Bench<'_> {
+    pub(super) fn learn(&mut self) -> anyhow::Result<()> {
+        let (lab, prefixes) = (Lab::new()?, self.ipv4());
+        let router = Router::boot_for_measuring(
+            &lab.router,
+            self.programs,
+            "protocols kernel protocol bird",
+        )?;
+        let (mut bird, start) = (primed_bird(&lab, &prefixes)?, Instant::now());
+        bird.ask("enable fib")?;
+        // Once the routes have come back from the RIB and nothing is queued, XDP has them too.
+        let total = prefixes.len() + crate::lab::OWN_ROUTES;
+        let (in_kernel, installed) = std::thread::scope(|scope| {
+            let in_kernel = scope.spawn(|| await_kernel(&lab.router, &prefixes));
+            let installed =
+                lab.router.ask(async |xrl| await_installed(xrl, total, start, drop).await);
+            (in_kernel.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), installed)
+        });
+        let (in_kernel, in_xdp) =
+            ((in_kernel? - start).as_secs_f64(), installed?.xdp.as_secs_f64());
+        self.note("learn", "until_kernel_s", in_kernel)?;
+        self.note("learn", "until_xdp_and_rib_s", in_xdp)?;
+        self.note_memory("learn", &router)?;
+        bird.process.signal(Signal::SIGKILL)
+    }
 }

@@ -15,6 +15,21 @@ use xrl_interfaces::{common_v0_1, rtrmgr_info_v0_1, xdp_v0_1};
 use super::{Namespace, Process, wait_for};
 
 impl Namespace {
+    /// How many packets the kernel has forwarded, of both families.
+    pub fn kernel_forwarded(&self) -> anyhow::Result<u64> {
+        let [v4, v6] =
+            ["snmp", "snmp6"].map(|file| self.read(&format!("/proc/thread-self/net/{file}")));
+        let (v4, v6) = (v4?, v6?);
+        let mut rows = v4.lines().map(str::split_whitespace);
+        let v4 = rows
+            .next()
+            .zip(rows.next())
+            .and_then(|(names, values)| names.zip(values).find(|pair| pair.0 == "ForwDatagrams"));
+        let v6 = v6.lines().find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
+        let (v4, v6) = v4.zip(v6).context("the kernel's forwarding counters are missing")?;
+        Ok(v4.1.parse::<u64>()? + v6.trim().parse::<u64>()?)
+    }
+
     /// Joins the router in here as `spec` for as long as `body` runs.
     pub fn join<T: Send>(
         &self,
@@ -154,18 +169,7 @@ impl Router {
         Ok(all.names.into_iter().zip(all.pids).filter(|(_, pid)| *pid != 0).collect())
     }
 
-    /// How many packets the kernel has forwarded, of both families.
     pub fn kernel_forwarded(&self) -> anyhow::Result<u64> {
-        let [v4, v6] = ["snmp", "snmp6"]
-            .map(|file| self.namespace.read(&format!("/proc/thread-self/net/{file}")));
-        let (v4, v6) = (v4?, v6?);
-        let mut rows = v4.lines().map(str::split_whitespace);
-        let v4 = rows
-            .next()
-            .zip(rows.next())
-            .and_then(|(names, values)| names.zip(values).find(|pair| pair.0 == "ForwDatagrams"));
-        let v6 = v6.lines().find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
-        let (v4, v6) = v4.zip(v6).context("the kernel's forwarding counters are missing")?;
-        Ok(v4.1.parse::<u64>()? + v6.trim().parse::<u64>()?)
+        self.namespace.kernel_forwarded()
     }
 }

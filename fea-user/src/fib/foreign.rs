@@ -3,8 +3,8 @@
 use xrl_interfaces::Family;
 
 use super::Fib;
-use crate::kernel::TableId;
 use crate::kernel::routes::{Found, Nature, Priority};
+use crate::kernel::{TableId, Version};
 
 impl<F: Family> Fib<F> {
     /// Whether `route` is in the place that ours for the same prefix takes.
@@ -25,7 +25,12 @@ impl<F: Family> Fib<F> {
         }
         let is_replaced = |old: &Found| {
             let conditional = [old, &route].map(|one| one.nature == Nature::Conditional);
-            replaces
+            // IPv6 announces a hop that is added as the whole route, with all its hops.
+            let has_grown = Self::version() == Version::V6
+                && route.link.is_none()
+                && old.nature == Nature::Other
+                && old.installer == route.installer;
+            (replaces || has_grown)
                 && (old.table, old.priority) == (route.table, route.priority)
                 && conditional == [false; 2]
         };

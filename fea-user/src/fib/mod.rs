@@ -5,12 +5,14 @@
 //! [`Verdict`] for XDP and an operation for the kernel, one changed prefix at a time.
 
 mod foreign;
+mod learned;
 mod mirror;
 mod plan;
 mod plans;
 #[cfg(test)]
 mod tests;
 mod verdict;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -21,9 +23,12 @@ use xrl_interfaces::Family;
 
 use crate::kernel::routes::Found;
 use crate::kernel::{IfIndex, TableId, Version};
+use learned::Learned;
+pub(crate) use learned::{Lesson, MAIN_ORIGIN, OTHER_ORIGIN};
 use mirror::Review;
 pub(crate) use plan::{Hop, Owner, Paths, Plan, Surroundings, Verdict, Way};
 pub(crate) use plans::{Identity, Plans};
+pub(crate) use watch::Summary;
 
 /// A winner of the RIB.
 #[derive(Clone, Debug)]
@@ -67,6 +72,9 @@ pub(crate) struct Fib<F: Family> {
     /// With whether the kernel has a route of ours there.
     kernel_backlog: BTreeMap<F::Net, bool>,
     review: Review<F>,
+    learned: Learned<F>,
+    /// The prefixes that have changed, while anybody wants to know.
+    watched: Option<BTreeSet<F::Net>>,
     /// What the kernel has turned down.
     refusals: BTreeSet<F::Net>,
     /// Where somebody else's route is in the way, and the RIB has yet to hear of that.
@@ -85,6 +93,8 @@ impl<F: Family> Fib<F> {
             xdp_backlog: BTreeSet::new(),
             kernel_backlog: BTreeMap::new(),
             review: Review::default(),
+            learned: Learned::default(),
+            watched: None,
             refusals: BTreeSet::new(),
             conflicts: BTreeSet::new(),
             overruled: BTreeSet::new(),
@@ -177,6 +187,9 @@ impl<F: Family> Fib<F> {
     /// Queues a prefix for XDP, and the neighbours whose route it may be.
     fn touch(&mut self, net: F::Net) {
         self.xdp_backlog.insert(net);
+        if let Some(watched) = &mut self.watched {
+            watched.insert(net);
+        }
         let within = (F::first(net), IfIndex(0))..=(F::last(net), IfIndex(u32::MAX));
         self.xdp_backlog.extend(self.neighbours.range(within).map(|&(addr, _)| F::Net::from(addr)));
     }

@@ -105,9 +105,9 @@ impl Plan {
         plan
     }
 
-    /// The kernel makes connected routes itself.
-    pub(crate) fn is_connected(&self) -> bool {
-        self.origin == "connected"
+    /// Whether its routes come from the kernel's main table, and so are not written there.
+    pub(crate) fn is_the_kernels(&self) -> bool {
+        self.origin == "connected" || self.origin == super::MAIN_ORIGIN
     }
 
     pub(crate) fn way(&self) -> Ref<'_, Way> {
@@ -129,7 +129,7 @@ impl Plan {
     /// Works the effect out again. Returns whether it has changed.
     pub(super) fn refresh(&self, world: &Surroundings<'_>) -> bool {
         let mut new = self.work_out(world);
-        new.action = new.action.filter(|_| !self.is_connected());
+        new.action = new.action.filter(|_| !self.is_the_kernels());
         self.effect.replace(new) != *self.effect()
     }
 

@@ -14,6 +14,8 @@ pub(crate) enum Identity {
     /// The RIB's number for their next hops, which may come to other paths later.
     Set(u64),
     Fixed(Way),
+    /// One of the kernel's next-hop objects, and what it stands for now.
+    Object(u32, Way),
 }
 
 #[derive(Default)]
@@ -95,6 +97,12 @@ impl Plans {
     /// Any route may be missing from the kernel.
     pub(crate) fn doubt_all(&mut self) {
         self.changed.extend(self.current.values().flatten().chain(&self.stale).cloned());
+    }
+
+    pub(crate) fn uses_object(&self, id: u32) -> bool {
+        let is_it =
+            |identity: &Identity| matches!(identity, Identity::Object(other, _) if *other == id);
+        self.current.iter().any(|(identity, alike)| is_it(identity) && alike.iter().any(is_used))
     }
 
     pub(crate) fn take_changed(&mut self) -> Vec<Rc<Plan>> {

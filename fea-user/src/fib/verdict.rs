@@ -14,7 +14,7 @@ use crate::kernel::state::Links;
 impl<F: Family> Fib<F> {
     /// What the routes for exactly this prefix come to.
     fn own_verdict(&self, net: F::Net) -> Option<Verdict> {
-        let ours = self.routes.get(&net).filter(|entry| !entry.plan.is_connected());
+        let ours = self.routes.get(&net).filter(|entry| !entry.plan.is_the_kernels());
         let theirs = self.foreign.get(&net).map_or(&[][..], SmallVec::as_slice);
         if theirs.iter().any(|route| route.nature == Nature::Conditional) {
             return Some(Verdict::Kernel);
@@ -37,6 +37,9 @@ impl<F: Family> Fib<F> {
         Some(match (winners.next()?, winners.next()) {
             (Found { nature: Nature::OnLink, link: Some(link), .. }, None) => {
                 Verdict::OnLink(*link)
+            }
+            (route, None) if let Some(plan) = self.plan_of(net, route) => {
+                plan.effect().verdict.clone()
             }
             _ => Verdict::Kernel,
         })

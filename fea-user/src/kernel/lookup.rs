@@ -10,7 +10,7 @@ use netlink_packet_route::route::{
     RouteAttribute, RouteFlags, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteType,
 };
 
-use super::routes::{self, Action, Found, NextHop};
+use super::routes::{self, Action, Found, Nature, NextHop};
 use super::socket::{Refusal, Socket};
 use super::state::Links;
 use super::{IfIndex, TableId, Version};
@@ -34,6 +34,53 @@ pub(super) fn action_of(message: &RouteMessage, found: &Found) -> Action {
         RouteType::BlackHole => Action::Blackhole,
         RouteType::Unreachable | RouteType::Prohibit => Action::Unreachable,
         _ => Action::Forward(multipath.unwrap_or_else(|| single.into_iter().collect())),
+    }
+}
+
+/// A route of the kernel, and as much as we can tell of what it does.
+pub(crate) struct Described {
+    pub net: IpNet,
+    pub found: Found,
+    /// Nothing if it does something that none of our routes can.
+    pub action: Option<Action>,
+    /// It has no weights, MTU or other setting that the action leaves out.
+    pub exact: bool,
+    /// The next-hop object that it uses.
+    pub object: Option<u32>,
+}
+
+impl Described {
+    pub(super) fn parse(message: &RouteMessage) -> Option<Self> {
+        use RouteAttribute as A;
+        let (net, found) = Found::parse(message)?;
+        let mut usual = matches!(message.header.kind, RouteType::Unicast | RouteType::BlackHole)
+            && found.nature != Nature::Conditional;
+        let (mut exact, mut object) = (true, None);
+        for attribute in &message.attributes {
+            match attribute {
+                A::NhId(id) => object = Some(*id),
+                A::MultiPath(hops) => {
+                    exact &= hops.iter().all(|hop| hop.hops == hops[0].hops);
+                    usual &= hops
+                        .iter()
+                        .flat_map(|hop| &hop.attributes)
+                        .all(|one| matches!(one, A::Gateway(_)));
+                }
+                A::Destination(_)
+                | A::Table(_)
+                | A::Priority(_)
+                | A::Oif(_)
+                | A::Gateway(_)
+                | A::PrefSource(_)
+                | A::CacheInfo(_)
+                | A::Preference(_) => {}
+                A::Metrics(_) => exact = false,
+                _ => usual = false,
+            }
+        }
+        let action = Some(action_of(message, &found))
+            .filter(|action| usual && !matches!(action, Action::Forward(hops) if hops.is_empty()));
+        Some(Self { net, found, action, exact, object })
     }
 }
 

@@ -19,7 +19,7 @@ use std::fmt;
 pub(crate) struct IfIndex(pub u32);
 
 /// The kernel's number for a routing table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct TableId(pub u32);
 
 impl TableId {

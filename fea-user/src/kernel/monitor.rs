@@ -11,6 +11,7 @@ use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_XFRM};
 use socket2::{SockFilter, SockRef};
 use tokio::io::unix::AsyncFd;
 
+use super::lookup::Described;
 use super::routes::Found;
 use super::socket::{Raw, Socket};
 use super::state::{Address, Link, Neighbour, NeighbourKey};
@@ -20,6 +21,9 @@ use super::{IfIndex, features};
 const DATAGRAMS: usize = 4096;
 const RTM_NEWNETCONF: u16 = 80;
 const RTM_DELNETCONF: u16 = 81;
+const RTM_NEWNEXTHOP: u16 = 104;
+const RTM_DELNEXTHOP: u16 = 105;
+const RTNLGRP_NEXTHOP: u32 = 32;
 const XFRMNLGRP_POLICY: u32 = 4;
 
 pub(crate) enum News {
@@ -32,10 +36,11 @@ pub(crate) enum News {
     },
     Neighbour(NeighbourKey, Option<Neighbour>),
     RouteAdded {
-        net: IpNet,
-        route: Found,
+        route: Described,
         replaces: bool,
     },
+    /// A next-hop object has changed or gone, which the routes that use it may not announce.
+    NextHop(u32),
     RouteDeleted {
         net: IpNet,
         route: Found,
@@ -58,6 +63,7 @@ impl Monitor {
         let routing = Socket::route()?;
         ignore_sender(&routing, writer)?;
         for group in [
+            RTNLGRP_NEXTHOP,
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
             libc::RTNLGRP_IPV4_IFADDR,
@@ -151,6 +157,11 @@ fn parse(raw: &Raw<'_>) -> Option<News> {
     if matches!(raw.kind, libc::RTM_NEWRULE | libc::RTM_DELRULE | RTM_NEWNETCONF | RTM_DELNETCONF) {
         return Some(News::Conditions);
     }
+    if matches!(raw.kind, RTM_NEWNEXTHOP | RTM_DELNEXTHOP) {
+        // The id is attribute 1, behind a header of 8 bytes.
+        let id = super::socket::attribute(raw.payload.get(8..)?, 1)?;
+        return Some(News::NextHop(u32::from_ne_bytes(id.try_into().ok()?)));
+    }
     let address = |message, present| {
         Address::parse(message).map(|(link, address)| News::Address { link, address, present })
     };
@@ -167,7 +178,7 @@ fn parse(raw: &Raw<'_>) -> Option<News> {
         }
         Message::NewRoute(message) => {
             let replaces = raw.flags & NLM_F_REPLACE != 0;
-            Found::parse(&message).map(|(net, route)| News::RouteAdded { net, route, replaces })
+            Described::parse(&message).map(|route| News::RouteAdded { route, replaces })
         }
         Message::DelRoute(message) => {
             Found::parse(&message).map(|(net, route)| News::RouteDeleted { net, route })

@@ -12,6 +12,7 @@ use netlink_packet_route::route::{
 use netlink_packet_route::route::{RouteNextHopFlags, RouteProtocol, RouteScope, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
+use super::lookup::Described;
 use super::socket::{Raw, Refusal, Socket};
 use super::state::XORP;
 use super::{IfIndex, TableId, Version};
@@ -40,7 +41,7 @@ pub(crate) enum Nature {
 }
 
 /// The protocol number that a route carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Installer(pub u8);
 
 /// As `ip route` names it.
@@ -152,8 +153,8 @@ pub(crate) fn read(
     socket: &mut Socket,
     version: Version,
     tagged: bool,
-) -> Result<Vec<(IpNet, Found)>, Refusal> {
-    dump(socket, version, |raw| tagged || !is_tagged(raw), |message| Found::parse(&message))
+) -> Result<Vec<Described>, Refusal> {
+    dump(socket, version, |raw| tagged || !is_tagged(raw), |message| Described::parse(&message))
 }
 
 /// All that tells one tagged route from another.

@@ -11,6 +11,8 @@ use super::ifmgr_queries::{getters, queries};
 use super::transactions::Transactions;
 use crate::interfaces::config::{AddressSettings, Config, check_name};
 
+const ONE_MAC: &str = "an interface has one MAC address; set_mac changes it";
+
 /// A copy of the configuration that is being edited.
 pub(super) struct Draft {
     config: Config,
@@ -62,6 +64,15 @@ impl Service {
             service.ifmgr.last_committed = tid;
             Ok(())
         })
+    }
+
+    fn transact(&mut self, edit: impl FnOnce(&mut Self, u32) -> Reply<()>) -> Reply<()> {
+        let tid = self
+            .ifmgr
+            .transactions
+            .start(Draft { config: self.config.clone(), base: self.ifmgr.generation })?;
+        edit(self, tid).inspect_err(|_| drop(self.ifmgr.transactions.close(tid)))?;
+        xif::Handler::commit_transaction(self, tid)
     }
 
     fn set_config(&mut self, config: Config) {
@@ -261,6 +272,37 @@ impl xif::Handler for Service {
         set_prefix6(SetPrefix6Args),
         set_endpoint6(SetEndpoint6Args)
     );
+
+    fn create_address_atomic(
+        &mut self,
+        interface: &str,
+        vif: &str,
+        addr: Ipv4Addr,
+        prefix_len: u32,
+    ) -> Reply<()> {
+        self.transact(|service, tid| {
+            service.create_address4(tid, interface, vif, addr)?;
+            service.set_prefix4(xif::SetPrefix4Args {
+                tid,
+                ifname: interface,
+                vif,
+                address: addr,
+                prefix_len,
+            })
+        })
+    }
+
+    fn delete_address_atomic(&mut self, interface: &str, vif: &str, addr: Ipv4Addr) -> Reply<()> {
+        self.transact(|service, tid| service.delete_address4(tid, interface, vif, addr))
+    }
+
+    fn create_mac(&mut self, _interface: &str, _: Mac) -> Reply<()> {
+        Err(Error::failed(ONE_MAC))?
+    }
+
+    fn delete_mac(&mut self, _interface: &str, _: Mac) -> Reply<()> {
+        Err(Error::failed(ONE_MAC))?
+    }
 
     fn set_broadcast4(&mut self, args: xif::SetBroadcast4Args<'_>) -> Reply<()> {
         let broadcast = Some(args.broadcast).filter(|addr| !addr.is_unspecified());

@@ -58,6 +58,7 @@ macro_rules! queries {
             get_configured_interface_management -> bool = found.management;
             get_configured_mac -> Mac = found.mac;
             get_configured_mtu -> u32 = found.mtu;
+            get_configured_baudrate -> u64 = found.baudrate;
             get_configured_no_carrier -> bool = found.no_carrier;
         }
 

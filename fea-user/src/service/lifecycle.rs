@@ -124,7 +124,9 @@ impl Service {
         for version in Version::BOTH.into_iter().filter(|&one| !families[one].retain_on_startup) {
             self.sweep_kernel(version);
         }
-        if families.0.iter().any(|one| one.table() != TableId::MAIN) {
+        if std::mem::take(&mut self.due.reread_again)
+            || families.0.iter().any(|one| one.table() != TableId::MAIN)
+        {
             self.reread();
         }
         self.settle_inherited_forwarding();

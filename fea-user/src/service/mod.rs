@@ -2,9 +2,12 @@
 
 mod accelerate;
 mod audit;
+mod fib_clients;
+mod firewall;
 mod ifmgr;
 mod ifmgr_queries;
 mod inspect;
+mod learning;
 mod lifecycle;
 mod neighbours;
 mod news;
@@ -27,6 +30,7 @@ use xrl_interfaces::{Ipv4, Ipv6};
 
 use crate::interfaces::config::Config;
 use crate::interfaces::keeper::Keeper;
+use crate::io::Io;
 use crate::kernel::conditions::Conditions;
 use crate::kernel::monitor::Monitor;
 use crate::kernel::socket::Socket;
@@ -83,6 +87,9 @@ pub(crate) struct Service {
     due: Due,
 
     reports: Reports,
+    learning: learning::Learning,
+    firewall: transactions::Transactions<()>,
+    pub io: Io,
     v4: Forwarding<Ipv4>,
     v6: Forwarding<Ipv6>,
     fast_path: Option<FastPath>,
@@ -127,6 +134,9 @@ impl Service {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         router.watch_class(RIB).await?;
         let mut service = Self {
+            io: Io::new(router.clone()),
+            learning: learning::Learning::default(),
+            firewall: transactions::Transactions::default(),
             router,
             phase: Phase::Starting(Instant::now() + settings::QUIET),
             settings: Settings::new(),
@@ -182,6 +192,9 @@ impl Service {
         if self.phase.has_started() {
             self.feed_outputs();
             self.send_reports();
+            self.teach_rib();
+            self.feed_followers::<Ipv4>();
+            self.feed_followers::<Ipv6>();
         }
     }
 
@@ -190,6 +203,7 @@ impl Service {
             self.leave_start();
         }
         self.ifmgr.transactions.expire();
+        self.firewall.expire();
         self.v4.transactions.expire();
         self.v6.transactions.expire();
         if self.v4.audit.as_ref().is_some_and(audit::Audit::is_abandoned) {
@@ -217,11 +231,19 @@ impl Service {
         })
     }
 
+    pub(crate) fn target_born(&mut self, instance: &Instance) {
+        if instance.class == RIB {
+            self.teach_again();
+        }
+    }
+
     pub(crate) fn target_died(&mut self, instance: &Instance) {
         if instance.class == RIB {
             self.rib_died::<Ipv4>();
             self.rib_died::<Ipv6>();
         }
         self.replicas.forget(instance);
+        self.forget_follower(instance);
+        self.io.forget(instance);
     }
 }

@@ -12,6 +12,7 @@ use super::{Service, for_version};
 use crate::fib::{Fib, Hop};
 use crate::interfaces::tree;
 use crate::kernel::conditions::Conditions;
+use crate::kernel::lookup::Described;
 use crate::kernel::monitor::News;
 use crate::kernel::routes::{self, Found, Nature};
 use crate::kernel::socket::Socket;
@@ -34,14 +35,14 @@ pub(super) struct Due {
     /// Everything is being read again; news waits in the socket until then.
     pub rereading: bool,
     /// What is being read may be out of date for a reason that the monitor does not report.
-    reread_again: bool,
+    pub reread_again: bool,
 }
 
 /// All that the monitor reports changes to.
 pub(super) struct Snapshot {
     links: Links,
     neighbours: Neighbours,
-    routes: Vec<(IpNet, Found)>,
+    routes: Vec<Described>,
 }
 
 impl Snapshot {
@@ -68,7 +69,7 @@ fn route_changed<F: Family>(
         fib.foreign_added(net, route, replaces);
         return false;
     }
-    let is_partial = fib.is_partial_deletion(net, &route);
+    let is_partial = fib.is_partial_deletion(net, &route) | fib.unlearn(net, &route);
     fib.foreign_deleted(net, route);
     is_partial
 }
@@ -119,8 +120,11 @@ impl Service {
                 }
             }
             News::Neighbour(key, neighbour) => self.set_neighbour(key, neighbour),
-            News::RouteAdded { net, route, replaces } => {
-                self.route_changed(net, route, Some(replaces));
+            News::RouteAdded { route, replaces } => self.route_added(&route, replaces),
+            News::NextHop(id) => {
+                if self.v4.learned_plans.uses_object(id) || self.v6.learned_plans.uses_object(id) {
+                    self.reread();
+                }
             }
             News::RouteDeleted { net, route } => self.route_changed(net, route, None),
             News::Conditions => self.due.conditions = true,
@@ -157,6 +161,7 @@ impl Service {
     fn link_fell(&mut self, link: &Link) {
         self.due.links = true;
         self.rewrite_routes_on(&link.name);
+        self.doubt_lessons();
         if self.links.get(link.index).is_none_or(|now| !now.is_up()) {
             self.v4.fib.forget_foreign(|route| {
                 route.link == Some(link.index) && route.nature != Nature::Local
@@ -167,6 +172,9 @@ impl Service {
     /// With its last IPv4 address a link loses its routes just as silently.
     fn address_lost(&mut self, link: IfIndex, name: IfName, addr: IpAddr) {
         self.due.rewrite[Version::of(addr)].insert(name);
+        if addr.is_ipv4() {
+            self.doubt_lessons();
+        }
         if addr.is_ipv4() && !self.links.addresses(link).iter().any(|own| own.local.is_ipv4()) {
             self.v4
                 .fib
@@ -177,6 +185,19 @@ impl Service {
     fn rewrite_routes_on(&mut self, interface: &IfName) {
         for version in Version::BOTH {
             self.due.rewrite[version].insert(interface.clone());
+        }
+    }
+
+    fn route_added(&mut self, route: &Described, replaces: bool) {
+        self.route_changed(route.net, route.found, Some(replaces));
+        self.learn::<Ipv4>(route);
+        self.learn::<Ipv6>(route);
+    }
+
+    /// The kernel may have dropped learned routes, or some of their hops, without a word.
+    fn doubt_lessons(&mut self) {
+        if self.learning.is_on() {
+            self.reread();
         }
     }
 
@@ -236,14 +257,15 @@ impl Service {
             for_version!(self, version, |one| {
                 one.fib.forget_neighbours();
                 one.fib.forget_foreign(|_| true);
+                one.fib.forget_lessons();
                 one.plans.doubt_all();
             });
         }
         for (key, neighbour) in snapshot.neighbours {
             self.set_neighbour(key, Some(neighbour));
         }
-        for (net, route) in snapshot.routes {
-            self.route_changed(net, route, Some(false));
+        for route in snapshot.routes {
+            self.route_added(&route, false);
         }
     }
 
@@ -251,6 +273,7 @@ impl Service {
         let shaken = std::mem::take(&mut self.due.rewrite[Fib::<F>::version()]);
         let (forwarding, world) = F::with_world(self);
         forwarding.plans.refresh(&world, |hop| shaken.contains(&hop.interface));
+        forwarding.learned_plans.refresh(&world, |_| false);
         forwarding.fib.retry_refused();
         self.follow_plans::<F>();
     }
@@ -264,6 +287,7 @@ impl Service {
         if std::mem::take(&mut self.due.links) {
             self.tree = tree::build(&self.config, &self.links);
             self.replicas.publish(&self.tree);
+            self.io.set_tree(&self.tree);
             self.update_ports();
         }
         if let Some(fast_path) =

@@ -8,6 +8,7 @@ use xrl_interfaces::{Family, Ipv4, Ipv6};
 
 use super::Service;
 use super::audit::Audit;
+use super::fib_clients::Followers;
 use super::transactions::Transactions;
 use crate::fib::{Fib, Plans, Route, Surroundings, Verdict};
 use crate::kernel::routes;
@@ -32,6 +33,9 @@ pub(super) struct Edits<F: Family> {
 pub(super) struct Forwarding<F: Family> {
     pub fib: Fib<F>,
     pub plans: Plans,
+    /// Those of learned routes, which no RIB's death makes stale.
+    pub learned_plans: Plans,
+    pub followers: Followers<F>,
     pub transactions: Transactions<Edits<F>>,
     pub audit: Option<Audit<F>>,
     /// When the stale routes go.
@@ -40,8 +44,16 @@ pub(super) struct Forwarding<F: Family> {
 
 impl<F: Family> Forwarding<F> {
     pub(super) fn new() -> Self {
-        let (plans, transactions) = Default::default();
-        Self { fib: Fib::new(), plans, transactions, audit: None, sweep_at: None }
+        let (plans, learned_plans, followers, transactions) = Default::default();
+        Self {
+            fib: Fib::new(),
+            plans,
+            learned_plans,
+            followers,
+            transactions,
+            audit: None,
+            sweep_at: None,
+        }
     }
 }
 
@@ -101,7 +113,12 @@ impl Service {
     /// The changes that XDP, and the kernel, have yet to get.
     pub(super) fn backlogs(&self) -> (usize, usize) {
         let ((xdp4, kernel4), (xdp6, kernel6)) = (self.v4.fib.backlogs(), self.v6.fib.backlogs());
-        (xdp4 + xdp6, kernel4 + kernel6 + self.writes_in_flight + usize::from(self.due.rereading))
+        let untaught =
+            self.v4.fib.untaught() + self.v6.fib.untaught() + usize::from(self.learning.is_busy());
+        (
+            xdp4 + xdp6,
+            kernel4 + kernel6 + untaught + self.writes_in_flight + usize::from(self.due.rereading),
+        )
     }
 
     /// Whether there is work that no event will prompt.
@@ -119,8 +136,11 @@ impl Service {
     /// Redirects the group of each plan that has changed. Its prefixes are looked at later.
     pub(super) fn follow_plans<F: Served>(&mut self) {
         let (forwarding, mut maps) = F::with_maps(self);
-        for plan in forwarding.plans.take_changed() {
-            forwarding.fib.review(&plan);
+        let changed = forwarding.plans.take_changed();
+        for plan in &changed {
+            forwarding.fib.review(plan);
+        }
+        for plan in changed.into_iter().chain(forwarding.learned_plans.take_changed()) {
             if let Some(Maps { groups, resolver, .. }) = &mut maps {
                 match &plan.effect().verdict {
                     Verdict::Forward(paths) => groups.redirect(&plan.owner, &paths.hops, resolver),

@@ -32,10 +32,12 @@ pub use view::{Move, Source};
 
 pub const CONNECTED: &str = "connected";
 const UNKNOWN_DISTANCE: Distance = Distance(255);
-const DISTANCES: [(&str, u8); 13] = [
+const DISTANCES: [(&str, u8); 15] = [
     (CONNECTED, 0),
     ("static", 1),
     ("eigrp-summary", 5),
+    ("kernel", 10),
+    ("kernel-table", 11),
     ("ebgp", 20),
     ("eigrp-internal", 90),
     ("igrp", 100),

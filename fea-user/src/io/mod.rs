@@ -1,0 +1,88 @@
+//! Sockets that the FEA holds for routing protocols, so that those need no privileges.
+
+mod datagram;
+mod raw;
+mod socket_handlers;
+mod sockets;
+
+use std::cell::RefCell;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use xrl::{Error, Instance, Router};
+use xrl_interfaces::mirror::{Interface, Tree};
+
+use crate::kernel::IfIndex;
+
+/// Of each kind, for all clients together.
+const MAX_SOCKETS: usize = 512;
+
+/// The interface tree, for tasks that name the interface of a packet.
+#[derive(Clone, Default)]
+struct Ports(Rc<RefCell<Tree>>);
+
+impl Ports {
+    fn find(&self, is_it: impl Fn(&str, &Interface) -> bool) -> Option<IfIndex> {
+        let tree = self.0.borrow();
+        tree.iter()
+            .find(|(name, one)| one.index != 0 && is_it(name, one))
+            .map(|(_, one)| IfIndex(one.index))
+    }
+
+    /// By its own name or a vif's. An empty name means none.
+    fn named(&self, name: &str) -> Result<Option<IfIndex>, Error> {
+        let found = self.find(|own, one| own == name || one.vifs.contains_key(name));
+        if found.is_none() && !name.is_empty() {
+            return Err(Error::failed(format_args!(
+                "interface {name:.40} is not configured, or has no device"
+            )));
+        }
+        Ok(found)
+    }
+
+    fn holding(&self, addr: IpAddr) -> Result<IfIndex, Error> {
+        let found =
+            self.find(|_, one| one.vifs.values().any(|vif| vif.addresses.contains_key(&addr)));
+        found.ok_or_else(|| Error::failed(format_args!("no interface has the address {addr}")))
+    }
+
+    /// Those of the interface and of its first vif.
+    fn names(&self, index: IfIndex) -> Option<(String, String)> {
+        let tree = self.0.borrow();
+        let (name, interface) = tree.iter().find(|(_, one)| one.index == index.0)?;
+        Some((name.clone(), interface.vifs.keys().next()?.clone()))
+    }
+}
+
+pub(crate) struct Io {
+    router: Router,
+    ports: Ports,
+    sockets: sockets::Sockets,
+    receivers: raw::Receivers,
+}
+
+impl Io {
+    pub(crate) fn new(router: Router) -> Self {
+        let (ports, sockets, receivers) = Default::default();
+        Self { router, ports, sockets, receivers }
+    }
+
+    pub(crate) fn set_tree(&self, tree: &Tree) {
+        self.ports.0.replace(tree.clone());
+    }
+
+    pub(crate) fn forget(&mut self, dead: &Instance) {
+        let is_dead = |name: &str| name == dead.name || name == dead.class;
+        self.sockets.close_where(is_dead);
+        self.receivers.retain(|key, _| !is_dead(&key.target));
+    }
+}
+
+fn too_many() -> Error {
+    Error::failed(format_args!("{MAX_SOCKETS} sockets are open already"))
+}
+
+/// A number from a call, as the narrower type that the kernel takes.
+fn narrow<T: TryFrom<u32>>(number: u32, what: &str) -> Result<T, Error> {
+    number.try_into().map_err(|_| Error::bad_args(format_args!("{number} is too large for {what}")))
+}
