@@ -31,13 +31,15 @@ const BASE: &str = "interfaces {
 fea { unicast-forwarding4 { disable: false } unicast-forwarding6 { disable: false } }
 protocols {
     rip { EXPORT interface r1 { vif r1 { address 10.0.2.1 { disable: false } } } }
-    ospf4 { router-id: 10.0.2.1; EXPORT area 0.0.0.0 { interface r1 { vif r1 { address 10.0.2.1 { TIMERS } } } } }
+    ospf4 { router-id: 10.0.2.1; EXPORT area 0.0.0.0 { interface r1 { vif r1 { address 10.0.2.1 { TIMERS } } }
+        interface r0 { vif r0 { address 10.0.1.1 { TIMERS } } } } }
     MORE
 }";
 const MORE_PROTOCOLS: &str = "
     static { route 100.64.0.0/24 { next-hop: 10.0.1.2 } route 2001:db8:a::/48 { next-hop: 2001:db8:1::2 } }
     ripng { EXPORT interface r1 { vif r1 { address fe80::ff:fe00:201 { disable: false } } } }
-    ospf6 0 { router-id: 10.0.2.1; EXPORT area 0.0.0.0 { interface r1 { vif r1 { TIMERS } } } }";
+    ospf6 0 { router-id: 10.0.2.1; EXPORT area 0.0.0.0 { interface r1 { vif r1 { TIMERS } }
+        interface r0 { vif r0 { TIMERS } } } }";
 const POLICY: &str =
     r#"policy { policy-statement out { term all { from { protocol: "static" } } } }"#;
 
@@ -54,15 +56,18 @@ fn start_bird(lab: &Lab) -> anyhow::Result<Bird> {
     let extra =
         (3..2 + lab::NEXT_HOPS).map(|last| format!("address del 10.0.2.{last}/24 dev eth0"));
     lab.right.ip(&extra.collect::<Vec<_>>().join("\n"))?;
+    // XORP's RIPng takes only routes that name a next hop, and BIRD names none of its own addresses.
+    lab.right.ip("link add twin link eth0 up type macvlan\naddress add fe80::3/64 dev twin")?;
     let protocol = |(name, kind, prefix): (&str, &str, &str)| {
         let family = if prefix.contains(':') { "ipv6" } else { "ipv4" };
+        let way = if kind == "rip ng" { "via fe80::3%eth0" } else { "blackhole" };
         let port = if kind.starts_with("rip") {
             "interface \"eth0\" { update time 2; };"
         } else {
             "area 0 { interface \"eth0\" { hello 1; dead 4; wait 2; retransmit 2; }; };"
         };
         format!(
-            "protocol static {{ {family}; route {prefix} blackhole; }}
+            "protocol static {{ {family}; route {prefix} {way}; }}
              protocol {kind} {name} {{ {family} {{ import all; export where net = {prefix}; }}; {port} }}\n"
         )
     };

@@ -44,6 +44,7 @@ fn without_an_xdp_block_tcp_works_whatever_the_hosts_offload() {
 
     offload(&lab.right, "gro off");
     expect_shown(&router, "r1 native it takes no redirected frames");
+    assert_has(&xorpsh(&router, "show forwarding 198.18.0.1"), "egress-port");
     expect_tcp(&lab);
 
     // With a third port that takes them, the program runs where the packets come in.
@@ -96,4 +97,11 @@ fn without_bpf_auto_routes_through_the_kernel_with_a_warning() {
     expect_tcp(&lab);
     expect_shown(&router, "r0 off cannot load the XDP program");
     assert_has(&router.log(), "the kernel forwards everything");
+}
+
+#[test]
+fn a_router_that_does_not_forward_says_which_setting_is_missing() {
+    let lab = lab!();
+    let router = boot(&lab.router, "interfaces { interface r0; interface r1 }");
+    expect_shown(&router, "r0 native forwarding is off; set \"fea unicast-forwarding4\"");
 }

@@ -74,6 +74,8 @@ fn a_confirmed_commit_stays_only_if_another_follows() {
         assert_has(&commit(options), &format!("within {seconds} s"));
     }
     assert!(json(&router, "show system commits")["confirm_within_seconds"].is_u64());
+    let save = format!("configure\nsave {}", router.dir.path().join("saved").display());
+    assert_has(&try_xorpsh(&router, &save).2, "not confirmed");
     xorpsh(&router, "configure\ncommit");
     assert!(json(&router, "show system commits")["confirm_within_seconds"].is_null());
 }

@@ -35,7 +35,7 @@ fn routes_are_shown_in_every_style_with_why_they_are_used_or_not() {
             Some("10.0.2.0/24\t[connected(0)/0]\n\t\t> via r1/r1\n"),
         ),
         ("show route table ipv4 unicast ebgp", None),
-        ("show route 11.0.0.1", Some("There is no route to 11.0.0.1/32.\n")),
+        ("show route 11.0.0.1", Some("There is no route to 11.0.0.1.\n")),
     ] {
         assert_eq!(xorpsh(&router, command), expected.unwrap_or_default(), "{command}");
     }
@@ -108,8 +108,12 @@ fn every_show_command_prints_json_and_nothing_else() {
 #[test]
 fn show_forwarding_explains_each_kind_of_destination() {
     let lab = lab!();
-    let router =
-        boot_lab(&lab, &format!("{MORE} protocols static route 198.19.4.0/24 next-hop 10.0.2.99"));
+    let router = boot_lab(
+        &lab,
+        &format!(
+            "{MORE} protocols static {{ route 198.19.4.0/24 next-hop 10.0.2.99; route 198.19.5.0/24 next-hop 10.0.2.255 }}"
+        ),
+    );
     let explained =
         |address: &str| squeezed(&xorpsh(&router, &format!("show forwarding {address}")));
     for (address, expected) in [
@@ -130,6 +134,7 @@ fn show_forwarding_explains_each_kind_of_destination() {
             "Kernel blackhole XDP maps direct table: blackhole; trie: blackhole Fast path yes, XDP drops it",
         ),
         ("198.19.4.1", "MAC unknown Fast path no, the kernel gets it: unresolved"),
+        ("198.19.5.1", "the kernel has refused our route"),
         ("10.0.2.2", "(in use: beats static on distance)"),
         ("10.0.1.1", "Fast path no, the kernel gets it: local"),
         (

@@ -161,8 +161,8 @@ fn operators_see_each_other_and_a_conflict_is_reported_before_it_overwrites() {
         .run("configure exclusive", "root is in configuration mode")
         .run("configure", "Also in it: root");
     first.expect("root has entered configuration mode");
-    second.run(&set("10.0.2.4"), "").run("commit", "Commit complete.");
-    first.expect("root has committed a change");
+    second.run(&set("10.0.2.4"), "").run("commit comment moved", "Commit complete.");
+    first.expect("root has committed a change: moved");
     assert!(!second.screen.screen().contents().contains("has committed"));
 
     first.run("commit", "what you are editing: protocols static route 198.18.0.0/15 next-hop help");

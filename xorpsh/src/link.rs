@@ -173,7 +173,17 @@ impl client::Handler for &Connection {
             self.own_changes.set(rest);
         } else {
             self.shared.with(|board| board.is_stale = true);
-            self.shared.tell(Notice::News(format!("{} has committed a change", user_name(uid))));
+            // The comment is also what tells of a rollback.
+            let (asked, shared) = (self.commits.get_commits(), self.shared.clone());
+            self.router.spawn(async move {
+                let comment = asked.await.ok().and_then(|all| all.comments.into_iter().next());
+                let why = comment.filter(|text| !text.is_empty()).map(|text| format!(": {text}"));
+                shared.tell(Notice::News(format!(
+                    "{} has committed a change{}",
+                    user_name(uid),
+                    why.unwrap_or_default()
+                )));
+            });
         }
         Ok(())
     }

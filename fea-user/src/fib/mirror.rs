@@ -144,6 +144,13 @@ impl<F: Family> Fib<F> {
         }
     }
 
+    /// Whether the kernel has turned down our longest match for an address.
+    pub(crate) fn is_refused(&self, addr: F::Addr) -> bool {
+        self.routes
+            .get_lpm(&F::Net::from(addr))
+            .is_some_and(|(_, entry)| entry.mirrored == Mirrored::Refused)
+    }
+
     /// Takes note that the kernel has no route of ours for `net`.
     pub(crate) fn refused(&mut self, net: F::Net) {
         if let Some(present) = self.kernel_backlog.get_mut(&net) {

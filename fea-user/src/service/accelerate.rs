@@ -186,6 +186,9 @@ impl Service {
             let running =
                 self.run_on(one, wanted.ok()).and_then(|()| wanted.map_err(str::to_owned));
             let status = match running {
+                Ok(attachment) if !one.conditions.forwarding.0.contains(&true) => {
+                    PortStatus { attachment: Some(attachment), note: NO_FORWARDING.into() }
+                }
                 Ok(attachment) if one.takes_redirects() || attachment == Attachment::Generic => {
                     PortStatus { attachment: Some(attachment), note: String::new() }
                 }
@@ -320,6 +323,7 @@ impl Service {
 }
 
 const FILLING: &str = "the maps are being filled";
+const NO_FORWARDING: &str = "forwarding is off; set \"fea unicast-forwarding4\" or 6";
 const OCCUPIED: &str = "somebody else's XDP program is attached";
 const NO_REDIRECTS: &str =
     "it takes no redirected frames, so the kernel forwards what leaves by it";

@@ -60,9 +60,9 @@ impl Service {
             found.obstacle = self.acceleration.unavailable.clone().unwrap_or(NOT_RUNNING.into());
             return found;
         };
-        let (direct, trie) = match addr {
-            IpAddr::V4(addr) => fast_path.v4.read(addr),
-            IpAddr::V6(addr) => fast_path.v6.read(addr),
+        let ((direct, trie), refused) = match addr {
+            IpAddr::V4(addr) => (fast_path.v4.read(addr), self.v4.fib.is_refused(addr)),
+            IpAddr::V6(addr) => (fast_path.v6.read(addr), self.v6.fib.is_refused(addr)),
         };
         let direct = direct.filter(|_| !self.settings.applied.trie_only);
         (found.direct, found.trie) = (direct.map(name_group).unwrap_or_default(), name_group(trie));
@@ -71,6 +71,9 @@ impl Service {
         let obstacle = match Held::read(&fast_path.groups, id) {
             _ if !is_ordinary(addr) => words(Outcome::SpecialAddress),
             Held::Constant(GroupId::BLACKHOLE) => String::new(),
+            Held::Constant(GroupId::KERNEL) if refused => {
+                "the kernel has refused our route; the log says why".into()
+            }
             Held::Constant(id) => words(id.outcome()),
             Held::Paths(paths) if paths.is_empty() => words(Outcome::KernelRoute),
             Held::Paths(_) => {
@@ -104,7 +107,8 @@ fn hindrance(egress: Option<Port>, entrances: &[Port]) -> Option<Outcome> {
     if others().any(|port| port.flags.can_send_to(egress.flags)) {
         return None;
     }
-    let reason = if others().count() == 0 { Outcome::SameLink } else { Outcome::EgressPort };
+    let is_open = entrances.iter().any(|port| port.flags.can_send_to(egress.flags));
+    let reason = if is_open { Outcome::SameLink } else { Outcome::EgressPort };
     (!entrances.is_empty()).then_some(reason)
 }
 

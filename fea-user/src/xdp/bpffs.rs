@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use rustix::mount::MountFlags;
 use rustix::thread::{LinkNameSpaceType, UnshareFlags};
 
@@ -29,20 +30,19 @@ fn outermost() -> PathBuf {
     ancestry.filter(|process| fs::metadata(process.join("root/run")).is_ok()).last().unwrap_or(own)
 }
 
-fn mounts_of(process: &Path) -> Option<u64> {
-    fs::metadata(process.join("ns/mnt")).ok().map(|found| found.ino())
-}
-
 /// The top of one, if there is any.
 pub(super) fn find() -> Option<PathBuf> {
-    let host = outermost();
-    let is_ours = mounts_of(&host) == mounts_of(Path::new("/proc/self"));
-    let roots = (!is_ours).then(|| host.join("root")).into_iter().chain([PathBuf::from("/")]);
-    let is_bpffs = |dir: &PathBuf| {
-        nix::sys::statfs::statfs(dir)
-            .is_ok_and(|found| found.filesystem_type() == nix::sys::statfs::BPF_FS_MAGIC)
+    let identify = |dir: &Path| {
+        let is_bpffs = statfs(dir).ok()?.filesystem_type() == BPF_FS_MAGIC;
+        fs::metadata(dir).ok().filter(|_| is_bpffs).map(|found| found.dev())
     };
-    roots.flat_map(|root| [root.join(USUAL), root.join(OWN)]).find(is_bpffs)
+    let mut places = [outermost().join("root"), "/".into()]
+        .into_iter()
+        .flat_map(|root| [USUAL, OWN].map(|dir| (root.join(dir), dir)));
+    let (found, dir) = places.find(|(found, _)| identify(found).is_some())?;
+    // Our own name for it stays good when that ancestor has gone.
+    let own = Path::new("/").join(dir);
+    Some(if identify(&own) == identify(&found) { own } else { found })
 }
 
 pub(super) fn find_or_mount() -> anyhow::Result<PathBuf> {

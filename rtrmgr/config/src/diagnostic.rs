@@ -108,7 +108,16 @@ pub fn suggest<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Op
     }
     let begun = choices.iter().find(|choice| word.len() > 2 && choice.starts_with(&word));
     Some(begun.map_or_else(
-        || format!("expected one of: {}", choices.join(", ")),
+        || {
+            format!(
+                "expected one of: {}",
+                choices
+                    .iter()
+                    .map(|&one| if one.is_empty() { "\"\"" } else { one })
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            )
+        },
         |begun| format!("did you mean {begun:?}?"),
     ))
 }

@@ -10,7 +10,7 @@ use xrl_interfaces::rtrmgr_commit_v0_1::CommitArgs;
 use super::commands::Action;
 use super::{Mode, Recognised, Shell};
 use crate::link::{Access, Connection, user_name};
-use crate::output::Output;
+use crate::output::{Output, remark};
 
 const DEFAULT_CONFIRMATION_SECONDS: u32 = 600;
 
@@ -63,7 +63,14 @@ impl Shell {
             Action::Commit => self.commit(&words[1..])?,
             Action::Rollback => self.rollback(words.get(1).map_or("0", String::as_str))?,
             Action::Load => self.load(&words[1])?,
-            Action::Save => self.save(&words[1])?,
+            Action::Save => {
+                if self.link.ask(async |to| to.commits.get_commits().await)?.confirm_seconds > 0 {
+                    remark(
+                        "warning: the last commit is not confirmed, and its rollback will not change the file",
+                    );
+                }
+                self.save(&words[1])?
+            }
             Action::Set | Action::Create | Action::Delete | Action::Edit => {
                 return self.edit(command);
             }

@@ -247,7 +247,9 @@ pub(super) async fn around(
         }
     }
     if out.listed == 0 && !out.json {
-        out.line(format_args!("There is no route to {prefix}."))?;
+        let is_host = prefix.prefix_len() == prefix.max_prefix_len();
+        let shown = if is_host { prefix.addr().to_string() } else { prefix.to_string() };
+        out.line(format_args!("There is no route to {shown}."))?;
     }
     finish(out)
 }

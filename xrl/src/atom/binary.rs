@@ -294,7 +294,7 @@ encode! {
     Ipv6Addr: Ipv6, |value, out| out.extend_from_slice(&value.octets());
     Ipv4Net: Ipv4Net, |net, out| { net.network().encode(out); out.push(net.prefix_len()) };
     Ipv6Net: Ipv6Net, |net, out| { net.network().encode(out); out.push(net.prefix_len()) };
-    Mac: Mac, |value, out| value.to_string().encode(out);
+    Mac: Mac, |value, out| value.to_wire().encode(out);
     str: Txt, |value, out| put_counted(out, value.as_bytes());
     String: Txt, |value, out| put_counted(out, value.as_bytes());
     [u8]: Binary, |value, out| put_counted(out, value);

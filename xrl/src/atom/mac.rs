@@ -9,6 +9,13 @@ use crate::ParseError;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
+impl Mac {
+    /// Without leading zeros. XORP aborts if the text is longer than its own for the address.
+    pub(crate) fn to_wire(self) -> String {
+        self.0.map(|octet| format!("{octet:x}")).join(":")
+    }
+}
+
 impl fmt::Display for Mac {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.map(|octet| format!("{octet:02x}")).join(":"))
