@@ -20,8 +20,8 @@ const PROTOCOLS: [(&str, &str, &str); 4] = [
     ("rip6", "rip ng", "2001:2:0:3::/64"),
     ("ospf6", "ospf v3", "2001:2:0:4::/64"),
 ];
-/// What XORP's static routes export.
-const EXPORTED: [&str; 2] = ["100.64.0.0/24", "2001:db8:a::/48"];
+/// What XORP announces by each: a static route, or the left-hand network.
+const ANNOUNCED: [&str; 4] = ["100.64.0.0/24", "10.0.1.0/24", "2001:db8:a::/48", "2001:db8:a::/48"];
 
 const BASE: &str = "interfaces {
     interface r0 { vif r0 { address 10.0.1.1 { prefix-length: 24 } address 2001:db8:1::1 { prefix-length: 64 } } }
@@ -31,23 +31,25 @@ const BASE: &str = "interfaces {
 fea { unicast-forwarding4 { disable: false } unicast-forwarding6 { disable: false } }
 protocols {
     rip { EXPORT interface r1 { vif r1 { address 10.0.2.1 { disable: false } } } }
-    ospf4 { router-id: 10.0.2.1; EXPORT area 0.0.0.0 { interface r1 { vif r1 { address 10.0.2.1 { TIMERS } } }
-        interface r0 { vif r0 { address 10.0.1.1 { TIMERS } } } } }
+    ospf4 { router-id: 10.0.2.1; area 0.0.0.0 {
+        interface r0 { vif r0 { address 10.0.1.1 { TIMERS } } }
+        interface r1 { vif r1 { address 10.0.2.1 { TIMERS } } } } }
     MORE
 }";
 const MORE_PROTOCOLS: &str = "
     static { route 100.64.0.0/24 { next-hop: 10.0.1.2 } route 2001:db8:a::/48 { next-hop: 2001:db8:1::2 } }
-    ripng { EXPORT interface r1 { vif r1 { address fe80::ff:fe00:201 { disable: false } } } }
-    ospf6 0 { router-id: 10.0.2.1; EXPORT area 0.0.0.0 { interface r1 { vif r1 { TIMERS } }
-        interface r0 { vif r0 { TIMERS } } } }";
-const POLICY: &str =
-    r#"policy { policy-statement out { term all { from { protocol: "static" } } } }"#;
+    ripng { export: \"out6\"; interface r1 { vif r1 { address fe80::ff:fe00:201 { disable: false } } } }
+    ospf6 0 { router-id: 10.0.2.1; export: \"out6\"; area 0.0.0.0 { interface r1 { vif r1 { TIMERS } } } }";
+const POLICY: &str = "policy {
+    policy-statement out4 { term all { from { protocol: \"static\"; network4: 100.64.0.0/24 } } }
+    policy-statement out6 { term all { from { protocol: \"static\"; network6: 2001:db8:a::/48 } } }
+}";
 
 /// XORP's parser wants each statement on a line of its own.
 fn config(whole: bool) -> String {
     let text = BASE.replace("MORE", if whole { MORE_PROTOCOLS } else { "" })
         + if whole { POLICY } else { "" };
-    let text = text.replace("EXPORT", if whole { "export: \"out\";" } else { "" });
+    let text = text.replace("EXPORT", if whole { "export: \"out4\";" } else { "" });
     let text = text.replace("TIMERS", "hello-interval: 1; router-dead-interval: 4");
     text.replace('{', "{\n").replace('}', "\n}\n").replace(';', "\n")
 }
@@ -159,8 +161,7 @@ impl<W: Write> Interop<'_, W> {
         for protocol in PROTOCOLS {
             await_fast_path(&lab, protocol, self.out)?;
         }
-        for (name, _, own) in PROTOCOLS {
-            let prefix = EXPORTED[usize::from(own.contains(':'))];
+        for ((name, ..), prefix) in PROTOCOLS.into_iter().zip(ANNOUNCED) {
             let has_it = || {
                 Ok(bird.ask(&format!("show route protocol {name}"))?.contains(prefix).then_some(()))
             };

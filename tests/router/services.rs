@@ -23,6 +23,13 @@ const INTERFACES: &[&[&str]] = &[
 const FAMILIES: [(u8, &str, &str, &str); 2] =
     [(4, "10.0.1.1", "10.0.1.2", "224.0.0.9"), (6, "2001:db8:1::1", "2001:db8:1::2", "ff05::9")];
 
+/// Makes whole XRLs of calls to an interface, in which the type `ip` stands for the family's.
+fn in_family(interface: &str, family: u8) -> impl Fn(String) -> String {
+    move |call| {
+        format!("fea/{interface}{family}/0.1/{}", call.replace(":ip=", &format!(":ipv{family}=")))
+    }
+}
+
 fn ip(text: &str) -> IpAddr {
     text.parse().unwrap()
 }
@@ -56,12 +63,7 @@ fn udp_sockets_send_receive_join_groups_and_close_with_their_creator() {
         let port = peer.local_addr().unwrap().port();
         inside(&lab.router, async || {
             let mut client = Client::join("rip", INTERFACES).await;
-            let call = |call: String| {
-                format!(
-                    "fea/socket{family}/0.1/{}",
-                    call.replace(":ip=", &format!(":ipv{family}="))
-                )
-            };
+            let call = in_family("socket", family);
             let open = format!(
                 "udp_open_bind_join?creator:txt=SELF&local_addr:ip={own}&local_port:u32={port}&mcast_addr:ip={group}&ttl:u32=1&reuse:bool=false"
             );
@@ -101,12 +103,7 @@ fn tcp_sockets_accept_connect_carry_data_and_report_their_end() {
     for (family, own, host, _) in FAMILIES {
         inside(&lab.router, async || {
             let mut client = Client::join("bgp", INTERFACES).await;
-            let call = |call: String| {
-                format!(
-                    "fea/socket{family}/0.1/{}",
-                    call.replace(":ip=", &format!(":ipv{family}="))
-                )
-            };
+            let call = in_family("socket", family);
             let local = format!("creator:txt=SELF&local_addr:ip={own}&local_port:u32");
             let listener = client.call(&call(format!("tcp_open_and_bind?{local}=179"))).await;
             assert_eq!(
@@ -147,12 +144,7 @@ fn raw_packets_go_out_and_come_in_with_their_header_fields() {
         let tap = Tap::open(&lab.left).unwrap();
         inside(&lab.router, async || {
             let mut client = Client::join("ospf", INTERFACES).await;
-            let call = |call: String| {
-                format!(
-                    "fea/raw_packet{family}/0.1/{}",
-                    call.replace(":ip=", &format!(":ipv{family}="))
-                )
-            };
+            let call = in_family("raw_packet", family);
             let who = "xrl_target_instance_name:txt=SELF&if_name:txt=r0&vif_name:txt=r0&ip_protocol:u32=89";
             let join = call(format!("join_multicast_group?{who}&group_address:ip={group}"));
             assert_has(&client.call(&join).await, "not registered");

@@ -1,6 +1,6 @@
 //! Putting the same table into the kernel with `ip -batch` and with BIRD.
 
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -12,10 +12,10 @@ use super::Bench;
 use crate::feed::{await_installed, hop_of};
 use crate::lab::{Bird, Lab, Namespace, Router, next_hop, wait_for};
 use crate::table::is_ordinary;
-use crate::witness;
+use crate::witness::{self, DryRun};
 
 /// A lab whose router has its addresses and nothing running.
-pub(super) fn bare_lab() -> anyhow::Result<Lab> {
+fn bare_lab() -> anyhow::Result<Lab> {
     let lab = Lab::new()?;
     lab.router.ip(
         "link set r1 up\naddress add 10.0.2.1/24 dev r1\naddress add 2001:db8:2::1/64 dev r1",
@@ -23,29 +23,37 @@ pub(super) fn bare_lab() -> anyhow::Result<Lab> {
     Ok(lab)
 }
 
-pub(super) fn lines(
-    prefixes: &[IpNet],
-    line: impl Fn(IpNet, std::net::IpAddr) -> String,
-) -> String {
+fn lines(prefixes: &[IpNet], line: impl Fn(IpNet, IpAddr) -> String) -> String {
     prefixes.iter().map(|&prefix| line(prefix, next_hop(prefix, hop_of(prefix)))).collect()
 }
 
-/// Returns when the kernel has all the prefixes. It is watched through a sample, by connecting
-/// sockets that send nothing, since counting a million routes would slow their writer.
-pub(super) fn await_kernel(namespace: &Namespace, prefixes: &[IpNet]) -> anyhow::Result<Instant> {
+/// Returns when a few thousand addresses, each of which only one prefix can bring, pass the test.
+/// It runs in the namespace.
+fn await_sample(
+    namespace: &Namespace,
+    prefixes: &[IpNet],
+    test: impl Fn(IpAddr) -> anyhow::Result<bool> + Send,
+) -> anyhow::Result<Instant> {
     let mut outermost = prefixes.to_vec();
     outermost.dedup_by(|inner, outer| outer.contains(&*inner));
     let sample = outermost.iter().step_by(outermost.len() / 4000 + 1).map(IpNet::addr);
     let deadline = Instant::now() + Duration::from_mins(5);
-    let done = namespace.enter(|| {
+    namespace.enter(move || {
         for address in sample.filter(|&address| is_ordinary(address)) {
-            while UdpSocket::bind("0.0.0.0:0")?.connect((address, 9)).is_err() {
-                ensure!(Instant::now() < deadline, "the kernel never got a route to {address}");
+            while !test(address)? {
+                ensure!(Instant::now() < deadline, "there never was a route to {address}");
                 std::thread::sleep(Duration::from_millis(10));
             }
         }
         Ok(Instant::now())
-    })?;
+    })
+}
+
+/// Returns when the kernel has all the prefixes. It is watched by connecting sockets, which sends
+/// nothing, since counting a million routes would slow their writer.
+fn await_kernel(namespace: &Namespace, prefixes: &[IpNet]) -> anyhow::Result<Instant> {
+    let is_routed = |address| Ok(UdpSocket::bind("0.0.0.0:0")?.connect((address, 9)).is_ok());
+    let done = await_sample(namespace, prefixes, is_routed)?;
     wait_for("every route", || {
         Ok((witness::count_kernel_routes(namespace)? >= prefixes.len()).then_some(done))
     })
@@ -103,18 +111,22 @@ impl Bench<'_> {
         )?;
         let (mut bird, start) = (primed_bird(&lab, &prefixes)?, Instant::now());
         bird.ask("enable fib")?;
-        // Once the routes have come back from the RIB and nothing is queued, XDP has them too.
-        let total = prefixes.len() + crate::lab::OWN_ROUTES;
-        let (in_kernel, installed) = std::thread::scope(|scope| {
+        let program = DryRun::new(&router)?;
+        let is_forwarded = move |address| {
+            let frame = crate::cost::frame(address);
+            Ok(program.run(&frame, &witness::context(&frame)?)?.0 == witness::XDP_REDIRECT)
+        };
+        let (in_kernel, in_xdp) = std::thread::scope(|scope| {
             let in_kernel = scope.spawn(|| await_kernel(&lab.router, &prefixes));
-            let installed =
-                lab.router.ask(async |xrl| await_installed(xrl, total, start, drop).await);
-            (in_kernel.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), installed)
+            let in_xdp = await_sample(&lab.router, &prefixes, is_forwarded);
+            (in_kernel.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), in_xdp)
         });
-        let (in_kernel, in_xdp) =
-            ((in_kernel? - start).as_secs_f64(), installed?.xdp.as_secs_f64());
-        self.note("learn", "until_kernel_s", in_kernel)?;
-        self.note("learn", "until_xdp_and_rib_s", in_xdp)?;
+        self.note("learn", "until_kernel_s", (in_kernel? - start).as_secs_f64())?;
+        self.note("learn", "until_xdp_s", (in_xdp? - start).as_secs_f64())?;
+        let total = prefixes.len() + crate::lab::OWN_ROUTES;
+        let installed =
+            lab.router.ask(async |xrl| await_installed(xrl, total, start, drop).await)?;
+        self.note("learn", "until_rib_s", installed.xdp.as_secs_f64())?;
         self.note_memory("learn", &router)?;
         bird.process.signal(Signal::SIGKILL)
     }

@@ -209,7 +209,12 @@ fn add_addresses(
         wanted.addresses.iter().filter(|one| !present.iter().any(|other| other.is_same(one)))
     {
         let request = Message::NewAddress(address_message(link.index, address));
-        let added = socket.request(&request, NLM_F_CREATE | NLM_F_EXCL);
+        // The kernel gives a link that has just come up its own link-local address, perhaps this one.
+        let is_automatic =
+            matches!(address.local, IpAddr::V6(addr) if addr.is_unicast_link_local());
+        let added = socket.request(&request, NLM_F_CREATE | NLM_F_EXCL).or_else(|refusal| {
+            if is_automatic && refusal.errno == libc::EEXIST { Ok(()) } else { Err(refusal) }
+        });
         added.with_context(|| {
             format!("cannot add address {}/{}", address.local, address.prefix_len)
         })?;

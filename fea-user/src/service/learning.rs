@@ -181,7 +181,8 @@ impl Service {
     }
 
     pub(super) fn teach_rib(&mut self) {
-        if self.learning.in_flight || self.due.rereading {
+        // XDP comes first. What the RIB has yet to hear coalesces meanwhile.
+        if self.learning.in_flight || self.due.rereading || self.due.news || self.backlogs().0 > 0 {
             return;
         }
         let (rib, mut calls) = (rib::Client::new(&self.router, RIB), Vec::new());
