@@ -40,6 +40,12 @@ impl Harness {
         )?)
     }
 
+    /// One word, added up over all CPUs.
+    pub(crate) fn total<const N: usize>(&mut self, name: &str, word: usize) -> anyhow::Result<u64> {
+        let all = PerCpuArray::<_, [u64; N]>::try_from(self.map(name)?)?.get(&0, 0)?;
+        Ok(all.iter().map(|words| words[word]).sum())
+    }
+
     /// The words of the CPU of the measurements.
     pub(crate) fn words<const N: usize>(&mut self, name: &str) -> anyhow::Result<[u64; N]> {
         Ok(PerCpuArray::try_from(self.map(name)?)?.get(&0, 0)?[cpu()?])

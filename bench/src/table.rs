@@ -90,10 +90,14 @@ impl Table {
             .into_iter()
             .chain(IPV6_LENGTHS.map(|mix| (false, mix)));
         for (is_ipv4, (length, count)) in lengths {
-            let mut missing = f64::from(count) * scale;
+            let (mut missing, mut previous) = (f64::from(count) * scale, None);
             while missing > 0.0 {
-                // As in the real table, IPv6 prefixes lie close to others.
+                // As in the real table, prefixes come in runs, and in IPv6 lie close to others.
+                let beside = previous.filter(|_| random.random_bool(0.7));
                 let address = match earlier6.choose(&mut random).filter(|_| length > 24) {
+                    _ if let Some(other) = beside => {
+                        address_in(IpNet::new_assert(other, length - 4).trunc(), &mut random)
+                    }
                     _ if is_ipv4 => {
                         Ipv4Addr::from(random.random_range(0x0100_0000..0xe000_0000_u32)).into()
                     }
@@ -106,7 +110,7 @@ impl Table {
                 let prefix = IpNet::new_assert(address, length).trunc();
                 if is_ordinary(address) && !crate::lab::overlaps(prefix) && prefixes.insert(prefix)
                 {
-                    missing -= 1.0;
+                    (missing, previous) = (missing - 1.0, Some(address));
                     earlier6.extend((!is_ipv4).then_some(prefix));
                 }
             }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use aya::programs::XdpMode;
 use aya::programs::xdp::XdpLink;
 use fea_ebpf::harness::wire;
@@ -16,6 +16,7 @@ use crate::{Contender, Spread};
 
 /// In flight at a time: half a veth's ring.
 const FRAMES: u8 = 128;
+const ATTEMPTS: usize = 10;
 const PORTS: [&str; 2] = ["r0", "r1"];
 
 /// The prefixes that frames go to, each with its next hop.
@@ -74,7 +75,11 @@ impl<'a> Wire<'a> {
         for _ in 0..turns {
             for (contender, rates) in contenders.into_iter().zip(&mut rates) {
                 let _links = self.install(contender)?;
-                rates.push(self.run(contender, bytes, budget)?);
+                let mut attempts = (0..ATTEMPTS).map(|_| self.run(contender, bytes, budget));
+                let rate = attempts
+                    .find_map(Result::transpose)
+                    .context("the frames keep moving to other CPUs")?;
+                rates.push(rate?);
             }
         }
         Ok(rates.map(Spread::of))
@@ -94,7 +99,13 @@ impl<'a> Wire<'a> {
             .collect()
     }
 
-    fn run(&mut self, contender: Contender, bytes: u16, budget: u64) -> anyhow::Result<f64> {
+    /// Nothing if a stray packet has drawn frames to another CPU, which spoils the run.
+    fn run(
+        &mut self,
+        contender: Contender,
+        bytes: u16,
+        budget: u64,
+    ) -> anyhow::Result<Option<f64>> {
         let mut words = [0; wire::WORDS];
         words[wire::BUDGET] = wire::WARM_UP + budget;
         for port in PORTS {
@@ -112,11 +123,19 @@ impl<'a> Wire<'a> {
         })?;
         // Every frame is counted once more when it is dropped, unless it was lost on the way.
         let last = words[wire::BUDGET] + u64::from(FRAMES) - 1;
+        let mut earlier = 0;
         let words = wait_for("every frame to come to its end", || {
-            std::thread::sleep(Duration::from_millis(20));
-            Ok(Some(self.harness.words::<{ wire::WORDS }>("WIRE")?)
-                .filter(|now| now[wire::COUNT] == last))
-        })?;
+            std::thread::sleep(Duration::from_millis(50));
+            let total = self.harness.total::<{ wire::WORDS }>("WIRE", wire::COUNT)?;
+            let own = self.harness.words::<{ wire::WORDS }>("WIRE")?;
+            let is_still = std::mem::replace(&mut earlier, total) == total;
+            Ok((is_still && (total >= last || own[wire::COUNT] < total)).then_some(own))
+        });
+        let words = words
+            .with_context(|| format!("{} lost frames after {earlier} rounds", contender.name()))?;
+        if (words[wire::COUNT], earlier) != (last, last) {
+            return Ok(None);
+        }
         let (name, by_kernel) = (contender.name(), self.router.kernel_forwarded()? - by_kernel);
         ensure!(
             words[wire::WRONG] == 0 || contender == Contender::Ceiling,
@@ -126,6 +145,6 @@ impl<'a> Wire<'a> {
             by_kernel == if contender == Contender::Kernel { last } else { 0 },
             "the kernel forwarded {by_kernel} frames for {name}"
         );
-        Ok(crate::real(budget) / crate::real(words[wire::END] - words[wire::START]) * 1e3)
+        Ok(Some(crate::real(budget) / crate::real(words[wire::END] - words[wire::START]) * 1e3))
     }
 }

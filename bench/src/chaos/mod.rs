@@ -66,7 +66,9 @@ struct Chaos<'a> {
 
 fn boot(lab: &Lab, programs: &Path, model: &Model) -> anyhow::Result<Router> {
     Router::boot_with(&lab.router, programs, &model.text(), |command| {
-        command.args(["--keepalive", "1", "--max-backoff", "0.1"]);
+        // An unoptimised FEA on a busy machine can take a second to load its program.
+        let keepalive = if cfg!(debug_assertions) { "3" } else { "1" };
+        command.args(["--keepalive", keepalive, "--max-backoff", "0.1"]);
     })
 }
 
