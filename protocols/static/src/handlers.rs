@@ -179,7 +179,7 @@ impl blackhole::Handler for Service {
 
 impl xrl_interfaces::startup_v0_1::Handler for Service {
     fn complete(&mut self) -> Reply<()> {
-        self.just_configured = Some(());
+        self.configuration = crate::Configuration::Complete;
         Ok(())
     }
 }

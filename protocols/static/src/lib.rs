@@ -21,6 +21,16 @@ pub fn main() -> ExitCode {
     xrl::process::run("Static routes", targets::static_routes::SPEC, run)
 }
 
+/// How far the first configuration has come.
+#[derive(Default, PartialEq, Eq)]
+enum Configuration {
+    #[default]
+    Arriving,
+    Complete,
+    /// The RIB knows that it has all of it.
+    Announced,
+}
+
 /// The routes, and the switches that `static_routes/0.1` has for them.
 #[derive(Default)]
 struct Service {
@@ -29,8 +39,7 @@ struct Service {
     disabled: bool,
     stopped: bool,
     traced: bool,
-    /// The whole configuration has arrived, and the RIB has yet to hear that.
-    just_configured: Option<()>,
+    configuration: Configuration,
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
@@ -55,7 +64,8 @@ async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
         if let Some(rib) = &mut rib {
             rib.update(&mut service.v4).await.context("cannot send routes to the RIB")?;
             rib.update(&mut service.v6).await.context("cannot send routes to the RIB")?;
-            if service.just_configured.take().is_some() {
+            if service.configuration == Configuration::Complete {
+                service.configuration = Configuration::Announced;
                 rib.finish();
             }
         }
