@@ -67,7 +67,7 @@ impl<F: Family> Fib<F> {
     pub(crate) fn next_for_kernel(&mut self, limit: usize) -> Vec<Change> {
         let mut changes = Vec::new();
         for _ in 0..limit {
-            let Some((net, present)) = self.kernel_backlog.pop_first() else { break };
+            let Some((net, present)) = self.kernel_backlog.pop() else { break };
             let mut action =
                 self.routes.get(&net).and_then(|entry| entry.plan.effect().action.clone());
             let overrules = self.overruled.remove(&net) && action.is_some();
@@ -153,7 +153,7 @@ impl<F: Family> Fib<F> {
 
     /// Takes note that the kernel has no route of ours for `net`.
     pub(crate) fn refused(&mut self, net: F::Net) {
-        if let Some(present) = self.kernel_backlog.get_mut(&net) {
+        if let Some(present) = self.kernel_backlog.get_mut(net) {
             *present = false;
         } else if let Some(entry) = self.routes.get_mut(&net) {
             entry.mirrored = Mirrored::Refused;

@@ -4,6 +4,7 @@
 //! people's routes, the router's own addresses, and neighbours. From these it derives a
 //! [`Verdict`] for XDP and an operation for the kernel, one changed prefix at a time.
 
+mod backlog;
 mod foreign;
 mod learned;
 mod mirror;
@@ -14,7 +15,7 @@ mod tests;
 mod verdict;
 mod watch;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use prefix_trie::PrefixMap;
@@ -23,6 +24,7 @@ use xrl_interfaces::Family;
 
 use crate::kernel::routes::Found;
 use crate::kernel::{IfIndex, TableId, Version};
+use backlog::KernelBacklog;
 use learned::Learned;
 pub(crate) use learned::{Lesson, MAIN_ORIGIN, OTHER_ORIGIN};
 use mirror::Review;
@@ -69,8 +71,7 @@ pub(crate) struct Fib<F: Family> {
     neighbours: BTreeSet<(F::Addr, IfIndex)>,
     table: TableId,
     xdp_backlog: BTreeSet<F::Net>,
-    /// With whether the kernel has a route of ours there.
-    kernel_backlog: BTreeMap<F::Net, bool>,
+    kernel_backlog: KernelBacklog<F>,
     review: Review<F>,
     learned: Learned<F>,
     /// The prefixes that have changed, while anybody wants to know.
@@ -91,7 +92,7 @@ impl<F: Family> Fib<F> {
             neighbours: BTreeSet::new(),
             table: TableId::MAIN,
             xdp_backlog: BTreeSet::new(),
-            kernel_backlog: BTreeMap::new(),
+            kernel_backlog: KernelBacklog::default(),
             review: Review::default(),
             learned: Learned::default(),
             watched: None,
@@ -156,16 +157,14 @@ impl<F: Family> Fib<F> {
             None => self.routes.remove(&net),
         };
         self.refusals.remove(&net);
-        self.kernel_backlog
-            .entry(net)
-            .or_insert(old.as_ref().is_some_and(|old| old.mirrored == Mirrored::Yes));
+        self.kernel_backlog.add(net, old.as_ref().is_some_and(|old| old.mirrored == Mirrored::Yes));
         self.touch(net);
         old.is_some()
     }
 
     /// Takes on a route that an earlier run has left in the kernel, unless there is a winner.
     pub(crate) fn inherit(&mut self, net: F::Net, plan: Rc<Plan>) {
-        match self.kernel_backlog.get_mut(&net) {
+        match self.kernel_backlog.get_mut(net) {
             Some(present) => *present = true,
             None => {
                 self.routes.insert(net, Entry { plan, metric: 0, mirrored: Mirrored::Yes });
@@ -197,7 +196,7 @@ impl<F: Family> Fib<F> {
     /// Has our route for `net`, if there is one, written again.
     fn rewrite(&mut self, net: F::Net, present: Option<bool>) {
         if let Some(entry) = self.routes.get(&net) {
-            let known = self.kernel_backlog.entry(net).or_insert(entry.mirrored == Mirrored::Yes);
+            let known = self.kernel_backlog.add(net, entry.mirrored == Mirrored::Yes);
             *known = present.unwrap_or(*known);
         }
         self.touch(net);
@@ -213,7 +212,10 @@ impl<F: Family> Fib<F> {
     /// Writes all routes to another table. The caller empties the old one first.
     pub(crate) fn move_to(&mut self, table: TableId) {
         self.table = table;
-        self.kernel_backlog = self.routes.keys().map(|net| (net, false)).collect();
+        self.kernel_backlog = KernelBacklog::default();
+        for net in self.routes.keys() {
+            self.kernel_backlog.add(net, false);
+        }
     }
 
     pub(crate) fn set_neighbour(&mut self, addr: F::Addr, link: IfIndex, known: bool) {

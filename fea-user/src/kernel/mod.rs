@@ -6,6 +6,7 @@ mod features;
 pub(crate) mod lookup;
 pub(crate) mod monitor;
 mod netfilter;
+pub(crate) mod order;
 pub(crate) mod routes;
 pub(crate) mod socket;
 pub(crate) mod state;

@@ -13,6 +13,7 @@ use netlink_packet_route::route::{RouteNextHopFlags, RouteProtocol, RouteScope, 
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::lookup::Described;
+use super::order::scattered;
 use super::socket::{Raw, Refusal, Socket};
 use super::state::XORP;
 use super::{IfIndex, TableId, Version};
@@ -173,7 +174,7 @@ pub(crate) fn sweep(
     version: Version,
     spared: Option<TableId>,
 ) -> Result<usize, Refusal> {
-    let routes = dump(socket, version, is_tagged, |message| {
+    let mut routes = dump(socket, version, is_tagged, |message| {
         let (net, Found { table, priority, nature, .. }) = Found::parse(&message)?;
         let is_plain = matches!(nature, Nature::OnLink | Nature::Other)
             && matches!(
@@ -189,7 +190,7 @@ pub(crate) fn sweep(
         let source = source.map(|source| Box::new((source, header.source_prefix_length)));
         Some(Tagged { net, table, priority, tos: header.tos, source })
     })?;
-    // From the end, since the kernel shrinks its trie most cheaply that way.
+    routes.sort_unstable_by_key(|route| scattered(route.net));
     let refusals = socket.batch(routes.iter().rev().map(|route| {
         let mut message = deletion(route.net, route.table, route.priority);
         message.header.tos = route.tos;

@@ -22,6 +22,7 @@ mod xdp;
 use std::time::Duration;
 
 use anyhow::Context;
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use xrl::process::{Tasks, Work};
 use xrl::{Error, Instance, Reply, Router};
@@ -174,7 +175,9 @@ impl Service {
     /// Waits until there is something to do. Safe to use in `select!`.
     pub(crate) async fn next_work(&mut self) -> Work<Self> {
         let (busy, listening) = (self.has_backlog(), !self.due.rereading);
+        let lull = OptionFuture::from(self.due.lull.map(tokio::time::sleep_until));
         tokio::select! {
+            Some(()) = lull => Box::new(Self::resume_news),
             work = self.tasks.next() => work,
             () = self.monitor.ready(), if listening => Box::new(Self::take_news),
             _ = self.ticks.tick() => Box::new(|service| {

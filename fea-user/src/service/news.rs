@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use anyhow::Context;
 use ipnet::IpNet;
+use tokio::time::{Duration, Instant};
 use xrl_interfaces::{Family, Ipv4, Ipv6};
 
 use super::outputs::Served;
@@ -19,6 +20,8 @@ use crate::kernel::socket::Socket;
 use crate::kernel::state::{self, IfName, Link, Links, Neighbour, NeighbourKey, Neighbours};
 use crate::kernel::{ByVersion, IfIndex, Version};
 
+const LULL: Duration = Duration::from_millis(20);
+
 /// Work that news has made necessary. It is done once for a whole run of news.
 #[derive(Default)]
 #[expect(clippy::struct_excessive_bools, reason = "each is a job of its own")]
@@ -29,6 +32,8 @@ pub(super) struct Due {
     pub local_sources: bool,
     /// Interfaces whose routes the kernel may have dropped, or may now take.
     rewrite: ByVersion<BTreeSet<IfName>>,
+    /// Until then the routes of a changed link are not walked, since the RIB may move them at once.
+    pub lull: Option<Instant>,
     /// The monitor has more than was taken.
     pub news: bool,
     pub surveying: bool,
@@ -280,7 +285,9 @@ impl Service {
 
     /// Does what is due.
     pub(super) fn catch_up(&mut self) {
+        self.due.lull.take_if(|until| *until <= Instant::now());
         if self.due.links {
+            self.due.lull.get_or_insert_with(|| Instant::now() + LULL);
             self.refresh_plans::<Ipv4>();
             self.refresh_plans::<Ipv6>();
         }

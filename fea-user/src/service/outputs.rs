@@ -20,6 +20,8 @@ use crate::xdp::tables::Layout;
 const XDP_SLICE: usize = 256;
 const REVIEW_SLICE: usize = 1024;
 const KERNEL_BATCH: usize = 2048;
+/// While XDP is this far behind it gets the cores, and the kernel's routes gather for a cheap order.
+const XDP_FIRST: usize = 16_384;
 /// With more than one, the writer has the next batch at hand when it finishes one.
 const BATCHES_IN_FLIGHT: usize = 4;
 
@@ -125,12 +127,15 @@ impl Service {
     pub(super) fn has_backlog(&self) -> bool {
         let (xdp, kernel) =
             (self.backlogs().0, self.v4.fib.backlogs().1 + self.v6.fib.backlogs().1);
-        self.due.news || (self.phase.has_started() && (xdp > 0 || (kernel > 0 && self.can_write())))
+        let is_working = self.phase.has_started() && self.due.lull.is_none();
+        self.due.news || (is_working && (xdp > 0 || (kernel > 0 && self.can_write())))
     }
 
     /// Nothing is written during a reading, which could then not tell our routes from leftovers.
     fn can_write(&self) -> bool {
-        self.writes_in_flight < BATCHES_IN_FLIGHT && !self.due.rereading
+        self.writes_in_flight < BATCHES_IN_FLIGHT
+            && !self.due.rereading
+            && self.v4.fib.backlogs().0 + self.v6.fib.backlogs().0 < XDP_FIRST
     }
 
     /// Redirects the group of each plan that has changed. Its prefixes are looked at later.
@@ -163,8 +168,11 @@ impl Service {
     /// Returns whether this changes whether XDP has the whole table.
     fn feed_xdp<F: Served>(&mut self) -> bool {
         let limit = self.settings.applied.max_routes;
+        let is_lulled = self.due.lull.is_some();
         let (Forwarding { fib, .. }, maps) = F::with_maps(self);
-        fib.advance_review(REVIEW_SLICE);
+        if !is_lulled {
+            fib.advance_review(REVIEW_SLICE);
+        }
         let Some(mut maps) = maps else {
             fib.skip_xdp();
             return false;
@@ -181,6 +189,7 @@ impl Service {
                 break;
             }
         }
+        homeless.extend(maps.table.flush(maps.groups).into_iter().map(Into::into));
         let changed = before != (maps.table.filled, maps.table.missing() == 0);
         self.reports.no_room_in_xdp.extend(homeless);
         changed

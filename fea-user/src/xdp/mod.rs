@@ -1,5 +1,6 @@
 //! The fast path: the XDP program, its maps, and the interfaces that it runs on.
 
+mod batch;
 mod bpffs;
 mod direct;
 mod groups;

@@ -51,6 +51,10 @@ layout!(Ipv6, v6, Ipv6Addr, 16, v6::Tree);
 
 type Entries<F> = Vec<(<F as Family>::Net, GroupId)>;
 
+fn key<F: Layout>(net: F::Net) -> Key<F::Octets> {
+    Key::new(net.prefix_len().into(), F::octets(F::first(net)))
+}
+
 fn entries<F: Layout>(trie: &LpmTrie<MapData, F::Octets, u16>) -> Result<Entries<F>, MapError> {
     let mut all = Vec::new();
     for entry in trie {
@@ -68,6 +72,8 @@ pub(crate) struct Table<F: Layout> {
     prefixes: Prefixes<F>,
     /// What they should hold and have no room for. A packet would follow a shorter prefix instead.
     missing: BTreeSet<F::Net>,
+    /// New prefixes that the trie gets together, at [`Self::flush`].
+    fresh: Vec<(F::Net, GroupId)>,
     /// Whether the maps have ever caught up with the FIB.
     pub filled: bool,
 }
@@ -80,7 +86,14 @@ impl<F: Layout> Table<F> {
             prefixes.insert(net, group);
             direct.update(&prefixes, net);
         }
-        Ok(Self { trie, direct, prefixes, missing: BTreeSet::new(), filled: false })
+        Ok(Self {
+            trie,
+            direct,
+            prefixes,
+            missing: BTreeSet::new(),
+            fresh: Vec::new(),
+            filled: false,
+        })
     }
 
     pub(crate) fn prefixes(&self) -> &Prefixes<F> {
@@ -97,7 +110,7 @@ impl<F: Layout> Table<F> {
 
     /// What the direct table, if it knows, and the trie give for an address.
     pub(crate) fn read(&self, addr: F::Addr) -> (Option<GroupId>, GroupId) {
-        let key = Key::new(F::Net::from(addr).prefix_len().into(), F::octets(addr));
+        let key = key::<F>(F::Net::from(addr));
         (self.direct.look_up(addr), self.trie.get(&key, 0).map_or(GroupId::NO_ROUTE, GroupId))
     }
 
@@ -121,7 +134,8 @@ impl<F: Layout> Table<F> {
         self.missing.first().copied().filter(|_| self.prefixes.len() < limit)
     }
 
-    /// Sets or removes a prefix. The table holds `limit` prefixes at most. Returns whether it could.
+    /// Sets or removes a prefix, once before each [`Self::flush`]. The table holds `limit` prefixes
+    /// at most. Returns whether it could.
     pub(crate) fn set(
         &mut self,
         net: F::Net,
@@ -132,7 +146,8 @@ impl<F: Layout> Table<F> {
         let old = self.prefixes.get(&net).copied();
         let has_room = old.is_some() || self.prefixes.len() < limit;
         let wanted = verdict.filter(|_| has_room).map(|verdict| groups.acquire(verdict, resolver));
-        let stored = wanted == old || self.store(net, wanted).is_ok();
+        let is_fresh = old.is_none() && !self.missing.contains(&net);
+        let stored = wanted == old || self.store(net, wanted, is_fresh).is_ok();
         if let Some(unused) = if stored { old } else { wanted } {
             groups.release(unused);
         }
@@ -145,16 +160,45 @@ impl<F: Layout> Table<F> {
         complete
     }
 
-    fn store(&mut self, net: F::Net, group: Option<GroupId>) -> Result<(), MapError> {
-        let key = Key::new(net.prefix_len().into(), F::octets(F::first(net)));
-        if let Some(group) = group {
-            self.trie.insert(&key, group.0, 0)?;
-            self.prefixes.insert(net, group);
-        } else {
-            self.trie.remove(&key)?;
-            self.prefixes.remove(&net);
+    fn store(
+        &mut self,
+        net: F::Net,
+        group: Option<GroupId>,
+        is_fresh: bool,
+    ) -> Result<(), MapError> {
+        match group {
+            Some(group) if is_fresh => self.fresh.push((net, group)),
+            Some(group) => self.trie.insert(&key::<F>(net), group.0, 0)?,
+            None => self.trie.remove(&key::<F>(net))?,
         }
-        self.direct.update(&self.prefixes, net);
+        self.paint(net, group);
         Ok(())
+    }
+
+    fn paint(&mut self, net: F::Net, group: Option<GroupId>) {
+        match group {
+            Some(group) => self.prefixes.insert(net, group),
+            None => self.prefixes.remove(&net),
+        };
+        self.direct.update(&self.prefixes, net);
+    }
+
+    /// Brings the trie up to date. Returns the new prefixes that it has no room for after all.
+    pub(crate) fn flush(&mut self, groups: &mut Groups) -> Vec<F::Net> {
+        let mut fresh = std::mem::take(&mut self.fresh);
+        let (keys, values): (Vec<_>, Vec<_>) =
+            fresh.iter().map(|&(net, group)| (key::<F>(net), group.0)).unzip();
+        let map = aya::maps::IterableMap::map(&self.trie).fd().as_fd();
+        // SAFETY: aya has checked the sizes of these types against the map.
+        if fresh.is_empty() || unsafe { super::batch::insert(map, &keys, &values) } {
+            return Vec::new();
+        }
+        fresh.retain(|&(net, group)| self.trie.insert(&key::<F>(net), group.0, 0).is_err());
+        for &(net, group) in &fresh {
+            self.paint(net, None);
+            groups.release(group);
+            self.missing.insert(net);
+        }
+        fresh.into_iter().map(|(net, _)| net).collect()
     }
 }
