@@ -55,6 +55,10 @@ impl<F: Family> Links<F> {
         self.up.contains(port)
     }
 
+    pub fn is_own(&self, addr: F::Addr) -> bool {
+        self.own.contains(&addr)
+    }
+
     /// Whether a path leads to the destination itself, not to a router.
     pub fn is_on_link(&self, path: &Path<F>) -> bool {
         path.neighbour == F::UNSPECIFIED || self.own.contains(&path.neighbour)

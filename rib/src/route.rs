@@ -15,6 +15,10 @@ pub struct Distance(pub u8);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Metric(pub u32);
 
+/// A mark that one policy sets for another.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tag(pub u32);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     /// Its routes may resolve next hops.
@@ -73,11 +77,12 @@ pub type NextHops<F> = SmallVec<[NextHop<F>; 1]>;
 pub struct Offer<F: Family> {
     pub hops: NextHops<F>,
     pub metric: Metric,
+    pub tag: Tag,
 }
 
 impl<F: Family> Offer<F> {
     pub fn single(target: Target<F>, metric: Metric) -> Self {
-        Self { hops: [NextHop { target, metric: Metric(0) }].into(), metric }
+        Self { hops: [NextHop { target, metric: Metric(0) }].into(), metric, tag: Tag(0) }
     }
 }
 
@@ -121,6 +126,7 @@ pub struct SetId(pub u64);
 pub struct Route<F: Family> {
     pub origin: Rc<Origin>,
     pub metric: Metric,
+    pub tag: Tag,
     pub paths: Paths<F>,
     pub set: SetId,
 }
@@ -128,7 +134,8 @@ pub struct Route<F: Family> {
 /// Routes that do the same are equal, whichever next hops have led to their paths.
 impl<F: Family> PartialEq for Route<F> {
     fn eq(&self, other: &Self) -> bool {
-        (&self.origin, self.metric, &self.paths) == (&other.origin, other.metric, &other.paths)
+        (&self.origin, self.metric, self.tag, &self.paths)
+            == (&other.origin, other.metric, other.tag, &other.paths)
     }
 }
 

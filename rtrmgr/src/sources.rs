@@ -48,7 +48,7 @@ impl Sources {
         let files = match &dir {
             Some(dir) => read_dir(dir, "tp")?,
             None => {
-                BUILT_IN_TEMPLATES.map(|(name, text)| (name.to_owned(), text.to_owned())).into()
+                BUILT_IN_TEMPLATES.iter().map(|&(name, text)| (name.into(), text.into())).collect()
             }
         };
         let templates =

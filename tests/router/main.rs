@@ -5,6 +5,9 @@
 #[macro_use]
 mod support;
 
+mod bgp;
+mod bgp_peers;
+mod bgp_restarts;
 mod boot;
 mod client;
 mod commits;
@@ -15,6 +18,8 @@ mod learning;
 mod links;
 mod nodes;
 mod packets;
+mod peering;
+mod policy;
 mod ports;
 mod programs;
 mod restarts;

@@ -74,13 +74,15 @@ fn routes_are_shown_in_every_style_with_why_they_are_used_or_not() {
 #[test]
 fn every_show_command_prints_json_and_nothing_else() {
     let lab = lab!();
-    let router = boot_lab(&lab, MORE);
+    let bgp = "protocols bgp { bgp-id 10.0.2.1; local-as 1; peer 10.0.2.2 as 2 }";
+    let router = boot_lab(&lab, &format!("{MORE}\n{bgp}"));
     let commands = rtrmgr_config::BUILT_IN_COMMANDS
         .iter()
         .flat_map(|file| operational::parse(file.1).unwrap());
     let word = |part: &Part| match part {
         Part::Keywords(keywords) => keywords[0].clone(),
         Part::Any(name) => if name == "<protocol>" { "ospf" } else { "198.18.0.1" }.into(),
+        Part::Configured(path) if format!("{path:?}").contains("peer") => "10.0.2.2".into(),
         Part::Configured(_) => "r0".into(),
     };
     for command in commands.filter(operational::Command::is_runnable) {

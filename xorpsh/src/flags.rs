@@ -59,7 +59,9 @@ impl Flags {
         let given = self.templates.clone().or_else(in_root).map(|dir| read_dir(&dir));
         let given = given.transpose()?.unwrap_or_default();
         let mut commands = Vec::new();
-        for (name, text) in given.iter().map(|file| (&*file.0, &*file.1)).chain(BUILT_IN_COMMANDS) {
+        for (name, text) in
+            given.iter().map(|file| (&*file.0, &*file.1)).chain(BUILT_IN_COMMANDS.iter().copied())
+        {
             commands.extend(operational::parse(text).map_err(|error| error.in_file(name))?);
         }
         Ok(commands)

@@ -23,6 +23,7 @@ const TESTS: Tools = &[
     ("setpriv", "util-linux"),
     ("mount", "mount"),
     ("vtysh", "frr"),
+    ("gobgpd", "gobgpd"),
 ];
 
 pub(crate) fn everything() -> Result {
@@ -62,7 +63,7 @@ fn apt(packages: &[&str]) -> Result {
     run(as_root("apt-get").args(["update", "--quiet"]).stdout(std::io::stderr()))?;
     let install = [
         "DEBIAN_FRONTEND=noninteractive",
-        // The tests start their own BIRD and FRR, in their own namespaces.
+        // The tests start their own daemons, in their own namespaces.
         "SYSTEMD_OFFLINE=1",
         "apt-get",
         "install",

@@ -55,6 +55,12 @@ fn milliseconds(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
+/// For how long the cores have wanted to run while a hypervisor ran something else.
+fn stolen_milliseconds() -> anyhow::Result<f64> {
+    let times = std::fs::read_to_string("/proc/stat")?;
+    Ok(times.split_whitespace().nth(8).unwrap_or("0").parse::<f64>()? * 10.0)
+}
+
 /// As many updates as the Internet has in a day, mostly announcements.
 fn made_up_updates(table: &[IpNet]) -> Vec<Update> {
     let mut random = StdRng::seed_from_u64(24);
@@ -91,6 +97,7 @@ impl Bench<'_> {
         let longest: Vec<_> =
             self.ipv4().into_iter().filter(|prefix| prefix.prefix_len() == 24).collect();
         let mut probe = Probe::new(router, &[lab::FAR_ADDRESSES[0].parse()?])?;
+        let stolen_before = stolen_milliseconds()?;
         for &prefix in longest.sample(&mut random, 2000) {
             let hop = (crate::feed::hop_of(prefix) + 1) % NEXT_HOPS;
             probe.frames = vec![cost::frame(prefix.addr())];
@@ -101,6 +108,7 @@ impl Bench<'_> {
         }
         ensure!(!times.is_empty(), "the table has no /24 to change");
         times.sort_by(f64::total_cmp);
+        self.note("one_change", "stolen_by_hypervisor_ms", stolen_milliseconds()? - stolen_before)?;
         self.note("one_change", "until_xdp_median_ms", times[times.len() / 2])?;
         self.note("one_change", "until_xdp_p99_ms", times[times.len() * 99 / 100])
     }
@@ -181,6 +189,7 @@ impl Bench<'_> {
                     ifnames: vec![""; 2],
                     vifnames: vec![""; 2],
                     metrics: vec![1, 2],
+                    tag: 0,
                 })
             };
             let settle = async || await_installed(xrl, total, Instant::now(), drop).await;

@@ -19,7 +19,7 @@ pub(super) fn ten_million() -> Vec<IpNet> {
     prefixes.filter(|&prefix| !lab::overlaps(prefix)).take(10_000_000).collect()
 }
 
-fn megabytes(kilobytes: u64) -> f64 {
+pub(super) fn megabytes(kilobytes: u64) -> f64 {
     (real(kilobytes) * 1024.0 / 1e6).round()
 }
 

@@ -2,6 +2,7 @@
 
 mod changes;
 mod loading;
+mod peering;
 mod rivals;
 
 use std::io::Write;
@@ -22,6 +23,10 @@ pub enum Work {
     Rivals,
     /// Learning that table from the kernel while BIRD writes it
     Learn,
+    /// The IPv4 table over BGP from one peer, for us and for BIRD
+    Bgp,
+    /// The same from four peers, and losing the best of them
+    FourPeers,
     /// One change at a time, and then all the updates at full speed
     Changes,
     /// Moving a next hop that every prefix rests on
@@ -49,6 +54,8 @@ impl Bench<'_> {
                 Work::Load => self.load("ipv4_table", &self.ipv4()),
                 Work::Rivals => self.rivals(),
                 Work::Learn => self.learn(),
+                Work::Bgp => self.peerings(1),
+                Work::FourPeers => self.peerings(4),
                 Work::Changes => self.changes(),
                 Work::Failover => self.failover(),
                 Work::TenMillion => self.load("ten_million", &loading::ten_million()),

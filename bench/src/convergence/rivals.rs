@@ -29,7 +29,7 @@ fn lines(prefixes: &[IpNet], line: impl Fn(IpNet, IpAddr) -> String) -> String {
 
 /// Returns when a few thousand addresses, each of which only one prefix can bring, pass the test.
 /// It runs in the namespace.
-fn await_sample(
+pub(super) fn await_sample(
     namespace: &Namespace,
     prefixes: &[IpNet],
     test: impl Fn(IpAddr) -> anyhow::Result<bool> + Send,
@@ -51,7 +51,7 @@ fn await_sample(
 
 /// Returns when the kernel has all the prefixes. It is watched by connecting sockets, which sends
 /// nothing, since counting a million routes would slow their writer.
-fn await_kernel(namespace: &Namespace, prefixes: &[IpNet]) -> anyhow::Result<Instant> {
+pub(super) fn await_kernel(namespace: &Namespace, prefixes: &[IpNet]) -> anyhow::Result<Instant> {
     let is_routed = |address| Ok(UdpSocket::bind("0.0.0.0:0")?.connect((address, 9)).is_ok());
     let done = await_sample(namespace, prefixes, is_routed)?;
     wait_for("every route", || {

@@ -147,6 +147,7 @@ macro_rules! taught {
                     ifnames: hops.iter().map(|hop| &*hop.interface).collect(),
                     vifnames: vec![""; hops.len()],
                     metrics: vec![lesson.priority.0; hops.len()],
+                    tag: 0,
                 })
             }
         }

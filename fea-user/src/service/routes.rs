@@ -200,6 +200,14 @@ impl batches::Handler for Service {
         Ok(())
     }
 
+    fn has_stale_routes(&mut self) -> Reply<batches::HasStaleRoutesResults> {
+        Ok(batches::HasStaleRoutesResults {
+            known: self.phase.has_started(),
+            ipv4: self.v4.plans.stale_routes() > 0,
+            ipv6: self.v6.plans.stale_routes() > 0,
+        })
+    }
+
     fn get_retention(&mut self) -> Reply<batches::GetRetentionResults> {
         let seconds = |version| {
             self.settings.families[version].retention().as_secs().try_into().unwrap_or(u32::MAX)

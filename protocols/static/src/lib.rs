@@ -2,13 +2,14 @@
 //! of a route's next hops can be used.
 
 mod handlers;
+mod import;
 mod offer;
 mod routes;
 
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use xrl::process::FinderLost;
+use xrl::process::{FinderLost, Tasks};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::{Ipv4, Ipv6, targets};
 
@@ -32,8 +33,10 @@ enum Configuration {
 }
 
 /// The routes, and the switches that `static_routes/0.1` has for them.
-#[derive(Default)]
 struct Service {
+    router: Router,
+    import: import::Import,
+    tasks: Tasks<Self>,
     v4: Routes<Ipv4>,
     v6: Routes<Ipv6>,
     disabled: bool,
@@ -44,24 +47,39 @@ struct Service {
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
     router.watch_class(RIB).await?;
-    let mut service = Service::default();
+    let (import, tasks, v4, v6, configuration) = Default::default();
+    let (disabled, stopped, traced) = (false, false, false);
+    let mut service = Service {
+        router: router.clone(),
+        import,
+        tasks,
+        v4,
+        v6,
+        disabled,
+        stopped,
+        traced,
+        configuration,
+    };
     let mut rib = None::<Rib>;
     loop {
-        match events.next().await {
-            Event::Calls(calls) => targets::static_routes::dispatch(&mut service, calls),
-            Event::Birth(instance) if rib.is_none() => {
-                rib = Some(Rib::join(&router, instance).await.context("the RIB refused us")?);
-                router.set_status(Status::Ready, "");
-            }
-            Event::Death(instance) if rib.as_ref().is_some_and(|rib| rib.instance == instance) => {
-                bail!("the RIB has died");
-            }
-            Event::Birth(_) | Event::Death(_) => {}
-            // The RIB drops our routes when it hears that we are gone.
-            Event::Shutdown => return Ok(()),
-            Event::FinderLost => return Err(FinderLost.into()),
+        tokio::select! {
+            work = service.tasks.next() => work(&mut service)?,
+            event = events.next() => match event {
+                Event::Calls(calls) => targets::static_routes::dispatch(&mut service, calls),
+                Event::Birth(instance) if rib.is_none() => {
+                    rib = Some(Rib::join(&router, instance).await.context("the RIB refused us")?);
+                    router.set_status(Status::Ready, "");
+                }
+                Event::Death(instance) if rib.as_ref().is_some_and(|rib| rib.instance == instance) => {
+                    bail!("the RIB has died");
+                }
+                Event::Birth(_) | Event::Death(_) => {}
+                // The RIB drops our routes when it hears that we are gone.
+                Event::Shutdown => return Ok(()),
+                Event::FinderLost => return Err(FinderLost.into()),
+            },
         }
-        if let Some(rib) = &mut rib {
+        if let Some(rib) = rib.as_mut().filter(|_| service.import.is_current()) {
             rib.update(&mut service.v4).await.context("cannot send routes to the RIB")?;
             rib.update(&mut service.v6).await.context("cannot send routes to the RIB")?;
             if service.configuration == Configuration::Complete {

@@ -5,9 +5,7 @@ use xrl_interfaces::{
     Family, Ipv4, Ipv6, rib_control_v0_1, rib_multipath_v0_1 as multipath, rib_v0_1 as rib,
 };
 
-use crate::routes::{Cast, Hop, Key, Role, Routes, Update};
-
-const PROTOCOL: &str = "static";
+use crate::routes::{Cast, Hop, Key, PROTOCOL, Role, Routes, Update};
 
 pub(crate) struct Rib {
     pub instance: Instance,
@@ -33,10 +31,10 @@ impl Rib {
     /// Sends every change.
     pub(crate) async fn update<F: Edge>(&mut self, routes: &mut Routes<F>) -> Result<(), Error> {
         let mut calls = Pipeline::new();
-        while let Some(Update { key, offered, hops }) = routes.next_update() {
+        while let Some(Update { key, offered, hops, tag }) = routes.next_update() {
             let is_plain = hops.len() <= 1 && hops.iter().all(|hop| hop.role != Role::Blackhole);
             if !is_plain && let Some(client) = &self.multipath {
-                match F::set_multipath(client, key, &hops).await {
+                match F::set_multipath(client, key, &hops, tag).await {
                     Err(Error { code: ErrorCode::NoSuchMethod, .. }) => self.multipath = None,
                     result => {
                         tolerate_refusal(result)?;
@@ -47,7 +45,7 @@ impl Rib {
             let best =
                 hops.iter().filter(|hop| hop.role != Role::Blackhole).min_by_key(|hop| hop.metric);
             let call = match best {
-                Some(hop) => F::set(&self.classic, key, hop, offered),
+                Some(hop) => F::set(&self.classic, key, hop, (offered, tag)),
                 None => F::delete(&self.classic, key),
             };
             tolerate_refusal(calls.push(call).await)?;
@@ -73,9 +71,14 @@ fn tolerate_refusal(result: Result<(), Error>) -> Result<(), Error> {
 /// The IPv4 and IPv6 twins of the calls to the RIB.
 pub(crate) trait Edge: Family {
     fn add_table(rib: &rib::Client, router: &Router) -> Pending<()>;
-    fn set(rib: &rib::Client, key: Key<Self>, hop: &Hop<Self>, offered: bool) -> Pending<()>;
+    fn set(rib: &rib::Client, key: Key<Self>, hop: &Hop<Self>, how: (bool, u32)) -> Pending<()>;
     fn delete(rib: &rib::Client, key: Key<Self>) -> Pending<()>;
-    fn set_multipath(rib: &multipath::Client, key: Key<Self>, hops: &[Hop<Self>]) -> Pending<()>;
+    fn set_multipath(
+        rib: &multipath::Client,
+        key: Key<Self>,
+        hops: &[Hop<Self>],
+        tag: u32,
+    ) -> Pending<()>;
 }
 
 /// The arguments that name a route, and some more.
@@ -85,8 +88,8 @@ macro_rules! route {
         let (unicast, multicast) = ($key.0 == Cast::Unicast, $key.0 == Cast::Multicast);
         Args { protocol: PROTOCOL, unicast, multicast, network: $key.1, $($field: $value),* }
     }};
-    ($args:path, $key:ident via $hop:ident $(out of $port:ident)?) => {
-        route!($args, $key, nexthop: $hop.gateway, metric: $hop.metric, policytags: Vec::new()
+    ($args:path, $key:ident via $hop:ident $tag:ident $(out of $port:ident)?) => {
+        route!($args, $key, nexthop: $hop.gateway, metric: $hop.metric, policytags: vec![$tag]
             $(, ifname: &$port.interface, vifname: &$port.vif)?)
     };
 }
@@ -107,13 +110,13 @@ macro_rules! edge {
                 })
             }
 
-            fn set(rib: &rib::Client, key: Key<Self>, hop: &Hop<Self>, offered: bool) -> Pending<()> {
+            fn set(rib: &rib::Client, key: Key<Self>, hop: &Hop<Self>, (offered, tag): (bool, u32)) -> Pending<()> {
                 match (&hop.port, offered) {
-                    (None, false) => rib.$add(route!($add_args, key via hop)),
-                    (None, true) => rib.$replace(route!($replace_args, key via hop)),
-                    (Some(port), false) => rib.$add_out(route!($add_out_args, key via hop out of port)),
+                    (None, false) => rib.$add(route!($add_args, key via hop tag)),
+                    (None, true) => rib.$replace(route!($replace_args, key via hop tag)),
+                    (Some(port), false) => rib.$add_out(route!($add_out_args, key via hop tag out of port)),
                     (Some(port), true) => {
-                        rib.$replace_out(route!($replace_out_args, key via hop out of port))
+                        rib.$replace_out(route!($replace_out_args, key via hop tag out of port))
                     }
                 }
             }
@@ -122,13 +125,13 @@ macro_rules! edge {
                 rib.$delete(PROTOCOL, cast == Cast::Unicast, cast == Cast::Multicast, net)
             }
 
-            fn set_multipath(rib: &multipath::Client, key: Key<Self>, hops: &[Hop<Self>]) -> Pending<()> {
+            fn set_multipath(rib: &multipath::Client, key: Key<Self>, hops: &[Hop<Self>], tag: u32) -> Pending<()> {
                 let ports = || hops.iter().map(|hop| hop.port.as_deref());
                 rib.$set(route!($set_args, key,
                     nexthops: hops.iter().map(|hop| hop.gateway).collect(),
                     ifnames: ports().map(|port| port.map_or("", |port| &port.interface)).collect(),
                     vifnames: ports().map(|port| port.map_or("", |port| &port.vif)).collect(),
-                    metrics: hops.iter().map(|hop| hop.metric).collect()
+                    metrics: hops.iter().map(|hop| hop.metric).collect(), tag: tag
                 ))
             }
         }

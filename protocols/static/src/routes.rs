@@ -1,8 +1,11 @@
 //! The configured routes, and which of them the RIB has yet to hear of. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use policy_eval::{Filter, Route, Values};
 use xrl_interfaces::Family;
+
+pub(crate) const PROTOCOL: &str = "static";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cast {
@@ -81,6 +84,7 @@ pub(crate) struct Update<F: Family> {
     pub offered: bool,
     /// None, to withdraw it.
     pub hops: Vec<Hop<F>>,
+    pub tag: u32,
 }
 
 #[derive(Default)]
@@ -89,6 +93,9 @@ pub(crate) struct Routes<F: Family> {
     /// For each changed prefix, whether the RIB has it.
     changed: BTreeMap<Key<F>, bool>,
     withheld: bool,
+    filter: Filter,
+    /// Those that the filter keeps from the RIB.
+    rejected: BTreeSet<Key<F>>,
 }
 
 impl<F: Family> Routes<F> {
@@ -128,14 +135,42 @@ impl<F: Family> Routes<F> {
         }
     }
 
+    pub(crate) fn set_filter(&mut self, filter: &Filter) {
+        if std::mem::replace(&mut self.filter, filter.clone()) != *filter {
+            for &key in self.hops.keys() {
+                self.changed.entry(key).or_insert(!self.withheld);
+            }
+        }
+    }
+
     pub(crate) fn next_update(&mut self) -> Option<Update<F>> {
         loop {
             let (key, offered) = self.changed.pop_first()?;
-            let hops = self.hops.get(&key).filter(|_| !self.withheld).cloned().unwrap_or_default();
+            let offered = !self.rejected.remove(&key) && offered;
+            let mut hops =
+                self.hops.get(&key).filter(|_| !self.withheld).cloned().unwrap_or_default();
+            let (was_wanted, tag) = (!hops.is_empty(), self.import(key.1, &mut hops));
+            self.rejected.extend((was_wanted && hops.is_empty()).then_some(key));
             if offered || !hops.is_empty() {
-                return Some(Update { key, offered, hops });
+                return Some(Update { key, offered, hops, tag });
             }
         }
+    }
+
+    /// Runs the filter on each next hop. Returns the tag of the best that is left.
+    fn import(&self, net: F::Net, hops: &mut Vec<Hop<F>>) -> u32 {
+        let mut tags = Vec::new();
+        hops.retain_mut(|hop| {
+            let mut route = Route::new(PROTOCOL, net.into(), Values::plain(hop.gateway.into(), 0));
+            route.metric = Some(hop.metric);
+            let passes = self.filter.passes(&mut route);
+            if hop.role != Role::Blackhole {
+                hop.gateway = F::addr(route.values.next_hop).unwrap_or(hop.gateway);
+            }
+            tags.extend(passes.then_some((hop.metric, route.values.tag)));
+            passes
+        });
+        tags.into_iter().min().map_or(0, |(_, tag)| tag)
     }
 }
 
@@ -179,7 +214,7 @@ mod tests {
         routes.edit(key(), Edit::Delete, &main).unwrap();
         assert_eq!(
             routes.next_update(),
-            Some(Update { key: key(), offered: true, hops: vec![hole] })
+            Some(Update { key: key(), offered: true, hops: vec![hole], tag: 0 })
         );
     }
 
@@ -198,11 +233,14 @@ mod tests {
         routes.edit(key(), Edit::Add, &main).unwrap();
         routes.next_update().unwrap();
         routes.withhold(true);
-        assert_eq!(routes.next_update(), Some(Update { key: key(), offered: true, hops: vec![] }));
+        assert_eq!(
+            routes.next_update(),
+            Some(Update { key: key(), offered: true, hops: vec![], tag: 0 })
+        );
         routes.withhold(false);
         assert_eq!(
             routes.next_update(),
-            Some(Update { key: key(), offered: false, hops: vec![main] })
+            Some(Update { key: key(), offered: false, hops: vec![main], tag: 0 })
         );
     }
 

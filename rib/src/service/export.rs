@@ -7,10 +7,12 @@ use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::mpsc;
 use xrl::{Channel, Error, Pending, Pipeline, Router};
+use xrl_interfaces::rib_watcher_v0_1 as watcher;
 
 use super::edge::{Edge, Update};
 use super::packing::Packed;
-use crate::table::{Batch, Change, Move, Notice};
+use crate::route::Route;
+use crate::table::{Batch, Change, Move, Notice, Sighting};
 
 /// Which interface a subscriber offers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,6 +23,8 @@ pub(super) enum Style {
     ClassicFea,
     /// `fea_routes/0.1`.
     Batches,
+    /// `rib_watcher/0.1`, with the protocol as the cookie.
+    Watcher,
 }
 
 /// Prefixes in one transaction or batch.
@@ -72,7 +76,9 @@ impl Outbox {
 
     pub(super) fn send<F: Edge>(&mut self, subscriber: &mut Subscriber, batch: Batch<F>) {
         let (channel, style) = (self.router.channel(&subscriber.target), subscriber.style);
-        let sending = if !batch.begins_dump && batch.changes.is_empty() && style != Style::Plain {
+        let sending = if style == Style::Watcher {
+            tell_watcher(channel, &subscriber.cookie, &batch).boxed_local()
+        } else if !batch.begins_dump && batch.changes.is_empty() && style != Style::Plain {
             tokio::task::yield_now().map(Ok).boxed_local()
         } else if style == Style::Batches {
             // It leaves now, so that no later move can overtake the paths in it.
@@ -104,23 +110,52 @@ impl Outbox {
         batch
     }
 
-    pub(super) fn notify<F: Edge>(&mut self, notices: Vec<Notice<F>>) {
-        if !notices.is_empty() {
+    pub(super) fn notify<F: Edge>(&mut self, notices: Vec<Notice<F>>, sightings: Vec<Sighting<F>>) {
+        if notices.len() + sightings.len() > 0 {
             self.notices.retain(|_, queue| !queue.is_closed());
         }
         for Notice { target, range, route } in notices {
-            let queue = self.notices.entry(target).or_insert_with_key(|target| {
-                let (queue, notices) = mpsc::channel(NOTICE_QUEUE);
-                self.router.spawn(send_notices(self.router.channel(target), notices));
-                queue
-            });
-            let notice =
-                Box::new(move |channel: &Channel| F::notice(channel, range, route.as_ref()));
-            if queue.try_send(notice).is_err() {
-                tracing::warn!(%range, "a target is too slow to hear of a changed route");
-            }
+            self.queue(target, Box::new(move |channel| F::notice(channel, range, route.as_ref())));
+        }
+        for Sighting { target, gateway, metric } in sightings {
+            let notice = move |channel: &Channel| {
+                let (address, number) = (gateway.to_string(), metric.unwrap_or_default().0);
+                watcher::Client(channel.clone()).next_hop_changed(
+                    &address,
+                    metric.is_some(),
+                    number,
+                )
+            };
+            self.queue(target, Box::new(notice));
         }
     }
+
+    fn queue(&mut self, target: String, notice: SendNotice) {
+        let queue = self.notices.entry(target).or_insert_with_key(|target| {
+            let (queue, notices) = mpsc::channel(NOTICE_QUEUE);
+            self.router.spawn(send_notices(self.router.channel(target), notices));
+            queue
+        });
+        if queue.try_send(notice).is_err() {
+            tracing::warn!("a target is too slow to hear of a changed route");
+        }
+    }
+}
+
+fn tell_watcher<F: Edge>(channel: Channel, protocol: &str, batch: &Batch<F>) -> Pending<()> {
+    let routes = || batch.changes.iter().map(|change| change.new.as_ref());
+    let networks: Vec<_> = batch.changes.iter().map(|change| change.net.to_string()).collect();
+    let next_hop = |route: Option<&Route<F>>| route.map(|one| one.first_neighbour().to_string());
+    let nexthops: Vec<_> = routes().map(next_hop).collect();
+    watcher::Client(channel).routes_changed(watcher::RoutesChangedArgs {
+        protocol,
+        ipv4: F::UNSPECIFIED.into().is_ipv4(),
+        networks: networks.iter().map(String::as_str).collect(),
+        nexthops: nexthops.iter().map(|one| one.as_deref().unwrap_or_default()).collect(),
+        metrics: routes().map(|route| route.map_or(0, |route| route.metric.0)).collect(),
+        tags: routes().map(|route| route.map_or(0, |route| route.tag.0)).collect(),
+        complete: batch.ends_dump,
+    })
 }
 
 /// Ends when there is nothing left to send.

@@ -9,7 +9,7 @@ use xrl_interfaces::{Family, Ipv4, Ipv6, rib_multipath_v0_1 as multipath, rib_v0
 use super::export::Style;
 use super::tables::Casts;
 use super::{Operation, Service};
-use crate::route::{Distance, Metric, NextHop, Offer, Port, Scope, Target};
+use crate::route::{Distance, Metric, NextHop, Offer, Port, Scope, Tag, Target};
 use crate::table::{Expect, Source};
 
 macro_rules! casts {
@@ -51,7 +51,8 @@ macro_rules! add_table {
 
 macro_rules! set_route {
     ($tables:ident, $args:ident, $target:expr, $expect:expr) => {{
-        let offer = Offer::single($target, Metric($args.metric));
+        let tag = Tag($args.policytags.first().copied().unwrap_or_default());
+        let offer = Offer { tag, ..Offer::single($target, Metric($args.metric)) };
         $tables.set_route(casts!($args), ($args.protocol, $args.network), Some(&offer), $expect)
     }};
 }
@@ -296,7 +297,7 @@ impl rib::Handler for Service {
         Ok(())
     }
 
-    // No tag is ever stored, so these two have nothing to forget.
+    // No such tag is ever stored, so these two have nothing to forget.
     fn remove_policy_redist_tags(&mut self, _protocol: &str) -> Reply<()> {
         Ok(())
     }
@@ -356,7 +357,7 @@ impl xrl_interfaces::rib_distance_v0_1::Handler for Service {
 fn multipath_offer<F: Family>(
     nexthops: &[F::Addr],
     (ifnames, vifnames): (&[&str], &[&str]),
-    metrics: &[u32],
+    (metrics, tag): (&[u32], u32),
 ) -> Result<Offer<F>, Error> {
     if [ifnames.len(), vifnames.len(), metrics.len()] != [nexthops.len(); 3] {
         return Err(Error::bad_args("the lists differ in length"));
@@ -369,14 +370,14 @@ fn multipath_offer<F: Family>(
         },
         metric: Metric(metrics[index] - lowest),
     });
-    Ok(Offer { hops: hops.collect(), metric: Metric(lowest) })
+    Ok(Offer { hops: hops.collect(), metric: Metric(lowest), tag: Tag(tag) })
 }
 
 impl multipath::Handler for Service {
     twins! {
         fn set_route4 / set_route6(args: multipath::SetRoute4Args<'_> | multipath::SetRoute6Args<'_>)
         |_router, tables| {
-            multipath_offer(&args.nexthops, (&args.ifnames, &args.vifnames), &args.metrics).and_then(|offer| {
+            multipath_offer(&args.nexthops, (&args.ifnames, &args.vifnames), (&args.metrics, args.tag)).and_then(|offer| {
                 tables.set_route(casts!(args), (args.protocol, args.network), Some(&offer), Expect::Either)
             })
         }

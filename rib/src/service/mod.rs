@@ -1,5 +1,6 @@
 //! The RIB as an XRL target: it owns the tables and keeps their subscribers supplied.
 
+mod batches;
 mod edge;
 mod export;
 mod failures;
@@ -8,6 +9,7 @@ mod packing;
 mod query;
 mod restart;
 mod tables;
+mod watch;
 
 use anyhow::{Context, bail};
 use futures_util::StreamExt;

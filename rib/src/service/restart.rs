@@ -7,6 +7,7 @@ use xrl_interfaces::{fea_routes_v0_1 as fea, rib_control_v0_1 as control, startu
 
 use super::Service;
 use super::edge::Edge;
+use super::export::Style;
 use super::tables::{Casts, Tables};
 
 #[derive(Default)]
@@ -86,6 +87,26 @@ impl control::Handler for Service {
             self.v6.finish(protocol)?;
         }
         Ok(())
+    }
+
+    fn get_restart(&mut self) -> Reply<control::GetRestartResults> {
+        let Some(fea) = self.fea.as_ref().filter(|_| self.fea_style == Style::Batches) else {
+            return Ok(control::GetRestartResults::default());
+        };
+        let fea = fea::Client::new(&self.router, &fea.name);
+        let here =
+            [self.v4.unicast.table.has_stale_routes(), self.v6.unicast.table.has_stale_routes()];
+        xrl::later(async move {
+            let fea::GetRetentionResults { seconds4, seconds6 } = fea.get_retention().await?;
+            let mut there = fea.has_stale_routes().await?;
+            while !there.known && seconds4.max(seconds6) > 0 {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+                there = fea.has_stale_routes().await?;
+            }
+            let preserved4 = seconds4 > 0 && (here[0] || there.ipv4);
+            let preserved6 = seconds6 > 0 && (here[1] || there.ipv6);
+            Ok(control::GetRestartResults { seconds4, seconds6, preserved4, preserved6 })
+        })
     }
 
     fn set_conflict_policy(&mut self, policy: &str) -> Reply<()> {

@@ -192,7 +192,7 @@ impl<F: Edge> Tables<F> {
                     outbox.send(subscriber, batch);
                 }
             }
-            outbox.notify(table.take_notices());
+            outbox.notify(table.take_notices(), table.take_sightings());
         }
     }
 }

@@ -9,6 +9,7 @@ mod subscription;
 #[cfg(test)]
 mod tests;
 mod view;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -29,6 +30,8 @@ use restart::Restarts;
 pub use subscription::{Batch, Change, Subscription};
 use view::{Candidate, Candidates, OriginId, View};
 pub use view::{Move, Source};
+pub use watch::Sighting;
+use watch::Watches;
 
 pub const CONNECTED: &str = "connected";
 const UNKNOWN_DISTANCE: Distance = Distance(255);
@@ -95,6 +98,7 @@ pub struct Table<F: Family> {
     subscriptions: Vec<Subscription<F>>,
     moves: Vec<Move<F>>,
     interests: Interests<F>,
+    watches: Watches<F>,
     restarts: Restarts,
 }
 
@@ -116,6 +120,7 @@ impl<F: Family> Default for Table<F> {
             subscriptions: Vec::new(),
             moves: Vec::new(),
             interests: Interests::default(),
+            watches: Watches::new(),
             restarts: Restarts::default(),
         }
     }
@@ -169,6 +174,7 @@ impl<F: Family> Table<F> {
         }
         self.subscriptions.retain(|subscription| !is_dead(&subscription.target));
         self.interests.forget(is_dead);
+        self.forget_watchers(is_dead);
     }
 
     fn drop_origin(&mut self, id: OriginId) {
@@ -265,11 +271,32 @@ impl<F: Family> Table<F> {
         Ok(())
     }
 
+    /// Gives a network one protocol's route, or none, and takes away those of the `rivals`.
+    pub fn set_among(
+        &mut self,
+        rivals: &[&str],
+        net: F::Net,
+        route: Option<(&str, &Offer<F>)>,
+    ) -> Result<(), Refusal> {
+        if let Some((protocol, offer)) = route {
+            check_offer(offer)?;
+            self.store(self.writable(protocol)?, net, Some(offer));
+        }
+        for &rival in rivals.iter().filter(|&&rival| route.is_none_or(|route| route.0 != rival)) {
+            let id = self.writable(rival)?;
+            if self.entries.get(&net).is_some_and(|all| all.iter().any(|one| one.origin == id)) {
+                self.store(id, net, None);
+            }
+        }
+        Ok(())
+    }
+
     fn store(&mut self, origin: OriginId, net: F::Net, offer: Option<&Offer<F>>) {
         let candidate = offer.map(|offer| Candidate {
             origin,
             hops: self.acquire_hops(&offer.hops),
             metric: offer.metric,
+            tag: offer.tag,
             stale: false,
         });
         let candidates = self.entries.entry(net).or_default();

@@ -12,8 +12,8 @@ use xrl_interfaces::Family;
 
 use super::Table;
 use super::hops::{HopsId, Reach, gateways_of};
-use super::view::{Move, Resolution, View};
-use crate::route::{NextHop, NextHops, Path, Paths, Target, Unusable};
+use super::view::{Candidate, Move, Resolution, View};
+use crate::route::{Metric, NextHop, NextHops, Path, Paths, Target, Unusable};
 
 /// Routes that one gateway may rest on, each through the next.
 const MAX_DEPTH: usize = 16;
@@ -76,6 +76,7 @@ impl<F: Family> Table<F> {
         if !std::mem::take(&mut self.unsettled) {
             return Settling { table: self, view: None };
         }
+        self.watches.are_due = true;
         let gateways = self.hop_sets.gateways();
         let local: Known<F> =
             gateways.filter_map(|one| Some((one, self.local_paths(one)?))).collect();
@@ -156,6 +157,29 @@ impl<F: Family> Table<F> {
         gateway: F::Addr,
         reached: impl Fn(F::Addr) -> bool,
     ) -> Option<Vec<&NextHop<F>>> {
+        self.supporting_route(gateway, reached).map(|(_, hops)| hops)
+    }
+
+    /// The metric of the route to a gateway that is in use, if another router can be reached there.
+    pub(super) fn metric_to(&self, gateway: F::Addr) -> Option<Metric> {
+        let is_reached = |gateway| self.hop_sets.paths_to(gateway).is_ok();
+        if !is_reached(gateway) || self.links.is_own(gateway) {
+            return None;
+        }
+        let remote = self.supporting_route(gateway, is_reached);
+        let remote = remote.filter(|_| self.links.port_of(gateway).is_none());
+        Some(
+            remote
+                .and_then(|(one, _)| self.view.route(one).ok())
+                .map_or(Metric(0), |one| one.metric),
+        )
+    }
+
+    fn supporting_route(
+        &self,
+        gateway: F::Addr,
+        reached: impl Fn(F::Addr) -> bool,
+    ) -> Option<(&Candidate, Vec<&NextHop<F>>)> {
         let covering = self.entries.cover_values(&F::Net::from(gateway));
         let best = covering.filter_map(|candidates| {
             let interior = candidates.iter().filter(|one| self.view.is_interior(one.origin));
@@ -163,7 +187,7 @@ impl<F: Family> Table<F> {
                 interior.map(|one| (one, self.in_use(self.hop_sets.hops(one.hops), &reached)));
             usable.filter(|(_, hops)| !hops.is_empty()).min_by_key(|(one, _)| self.view.rank(one))
         });
-        best.last().map(|(_, hops)| hops)
+        best.last()
     }
 
     /// The usable next hops of the lowest metric.

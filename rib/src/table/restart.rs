@@ -51,6 +51,10 @@ impl<F: Family> Table<F> {
         }
     }
 
+    pub fn has_stale_routes(&self) -> bool {
+        !self.restarts.stale.is_empty()
+    }
+
     pub fn next_sweep(&self) -> Option<Instant> {
         self.restarts.stale.values().flatten().min().copied()
     }

@@ -272,8 +272,11 @@ fn event() -> impl Strategy<Value = Event> {
     ];
     let hop =
         (target, 0..2_u32).prop_map(|(target, metric)| NextHop { target, metric: Metric(metric) });
-    let offer = (prop::collection::vec(hop, 1..3), 0..3_u32)
-        .prop_map(|(hops, metric)| Offer { hops: hops.into(), metric: Metric(metric) });
+    let offer = (prop::collection::vec(hop, 1..3), 0..3_u32).prop_map(|(hops, metric)| Offer {
+        hops: hops.into(),
+        metric: Metric(metric),
+        tag: crate::route::Tag(0),
+    });
     prop_oneof![
         12 => (0..3_usize, net, prop::option::weighted(0.7, offer)).prop_map(|(protocol, net, offer)| Event::Set(protocol, net, offer)),
         1 => any::<[bool; 2]>().prop_map(Event::Links),

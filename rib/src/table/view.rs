@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use xrl_interfaces::Family;
 
 use super::hops::HopsId;
-use crate::route::{Distance, Metric, Origin, Paths, Route, Scope, SetId, Unusable};
+use crate::route::{Distance, Metric, Origin, Paths, Route, Scope, SetId, Tag, Unusable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct OriginId(u8);
@@ -21,6 +21,7 @@ pub(super) struct Candidate {
     pub origin: OriginId,
     pub hops: HopsId,
     pub metric: Metric,
+    pub tag: Tag,
     /// The process that offered it has died.
     pub stale: bool,
 }
@@ -160,7 +161,13 @@ impl<F: Family> View<F> {
         let (paths, added) = self.resolutions[candidate.hops.index()].clone()?;
         let metric = Metric(candidate.metric.0.saturating_add(added.0));
         let set = self.sets[candidate.hops.index()];
-        Ok(Route { origin: Rc::clone(self.origin(candidate.origin)), metric, paths, set })
+        Ok(Route {
+            origin: Rc::clone(self.origin(candidate.origin)),
+            metric,
+            tag: candidate.tag,
+            paths,
+            set,
+        })
     }
 
     pub(super) fn winner(&self, candidates: &[Candidate]) -> Option<Route<F>> {

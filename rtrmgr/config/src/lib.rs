@@ -38,19 +38,7 @@ pub mod limits {
 }
 
 /// The templates that the programs carry: each file's name and text.
-pub const BUILT_IN_TEMPLATES: [(&str, &str); 7] = [
-    ("interfaces.tp", include_str!("../../../templates/interfaces.tp")),
-    ("fea.tp", include_str!("../../../templates/fea.tp")),
-    ("rib.tp", include_str!("../../../templates/rib.tp")),
-    ("static_routes.tp", include_str!("../../../templates/static_routes.tp")),
-    ("kernel_routes.tp", include_str!("../../../templates/kernel_routes.tp")),
-    ("rtrmgr.tp", include_str!("../../../templates/rtrmgr.tp")),
-    ("unsupported.tp", include_str!("../../../templates/unsupported.tp")),
-];
+pub const BUILT_IN_TEMPLATES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/tp"));
 
 /// The operational commands that the shell carries.
-pub const BUILT_IN_COMMANDS: [(&str, &str); 3] = [
-    ("system.cmds", include_str!("../../../templates/system.cmds")),
-    ("fea.cmds", include_str!("../../../templates/fea.cmds")),
-    ("rib.cmds", include_str!("../../../templates/rib.cmds")),
-];
+pub const BUILT_IN_COMMANDS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/cmds"));

@@ -64,6 +64,11 @@ impl Engine {
                 return Err(Diagnostics(errors));
             }
         }
+        if let Err(cause) = self.finish(new).await {
+            let mut errors = vec![cause];
+            errors.extend(self.undo(&progress, &old, new).await);
+            return Err(Diagnostics(errors));
+        }
         for module in
             self.running.clone().into_iter().rev().filter(|module| !needed.contains(module))
         {
@@ -117,6 +122,15 @@ impl Engine {
         Ok(())
     }
 
+    async fn finish(&mut self, config: &Config) -> Result<(), Diagnostic> {
+        for module in &self.running & &config.modules(&self.templates) {
+            let root = self.scope_of(Some(module), config);
+            let finished = self.hook(Some(module), Hook::FinishCommit, &root).await;
+            finished.map_err(|error| blame(&self.templates, &root, &error))?;
+        }
+        Ok(())
+    }
+
     /// Takes back all that was done, last first. Returns what could not be.
     async fn undo(
         &mut self,
@@ -144,6 +158,9 @@ impl Engine {
         let needed = old.modules(&templates);
         for module in progress.iter().rev().filter(|own| own.started).filter_map(|own| own.module) {
             self.stop(module).await;
+        }
+        if let Err(error) = self.finish(old).await {
+            tracing::warn!("after undoing the commit: {}", error.message);
         }
         self.healths.send_modify(|healths| healths.retain(|module, _| needed.contains(module)));
         errors.truncate(rtrmgr_config::limits::ERRORS - 2);

@@ -3,12 +3,13 @@
 mod pager;
 mod pipes;
 
-use std::borrow::Cow;
 use std::io::{self, BufWriter, IsTerminal, Write};
 
 use pager::Pager;
 use pipes::Filter;
 pub(crate) use pipes::{Layout, Pipes};
+use xrl::programs::report::{complain, takes_colour};
+pub(crate) use xrl::programs::report::{printable, printable_lines};
 
 /// Ends a command whose output nobody wants any more. It is no failure.
 #[derive(Debug, thiserror::Error)]
@@ -26,27 +27,6 @@ pub(crate) enum Colour {
     Green = 32,
 }
 
-fn takes_colour(stream: &impl IsTerminal) -> bool {
-    stream.is_terminal()
-        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-        && std::env::var_os("TERM").is_some_and(|kind| kind != "dumb")
-}
-
-/// Text that cannot steer a terminal. The escapes are JSON's, so JSON stays valid.
-pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    let steers = |c: char| c.is_control() && c != '\t';
-    if !text.contains(steers) {
-        return text.into();
-    }
-    let shown = |c| if steers(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
-    text.chars().map(shown).collect()
-}
-
-/// Text of several lines, each [`printable`].
-pub(crate) fn printable_lines(text: &str) -> String {
-    text.lines().map(|line| printable(line).into_owned() + "\n").collect()
-}
-
 /// Says something beside the output.
 pub(crate) fn remark(text: &str) {
     // There is nowhere left to report a failure to.
@@ -55,9 +35,7 @@ pub(crate) fn remark(text: &str) {
 
 pub(crate) fn report(error: &anyhow::Error) {
     if !error.is::<Explained>() {
-        let label = if takes_colour(&io::stderr()) { "\x1b[31merror:\x1b[0m " } else { "error: " };
-        let _ = io::stderr().write_all(label.as_bytes());
-        remark(&format!("{error:#}"));
+        complain(error);
     }
 }
 

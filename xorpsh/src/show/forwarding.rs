@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use xrl::Router;
 use xrl_interfaces::fea_inspect_v0_1::{Client, ExplainResults};
 
-use super::report::{Report, given};
 use super::routes::{Family, Listing, Query, Route};
 use crate::output::Explained;
+use xrl::programs::report::{Report, given};
 
 /// How long a change may take to get from the RIB to the kernel before it counts as a difference.
 const SETTLING: Duration = Duration::from_millis(300);

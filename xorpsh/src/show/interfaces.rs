@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use xrl::{Error, Router};
 use xrl_interfaces::ifmgr_v0_1::Client;
 
-use super::report::Report;
+use xrl::programs::report::Report;
 
 /// The addresses in use, with their prefix lengths.
 async fn addresses(fea: &Client, name: &str, vif: &str) -> Result<Vec<String>, Error> {

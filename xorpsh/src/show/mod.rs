@@ -2,35 +2,26 @@
 
 mod forwarding;
 mod interfaces;
-mod report;
 mod routes;
 mod system;
 mod xdp;
 
-use std::io::ErrorKind;
-use std::net::IpAddr;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::{Parser, Subcommand};
-use ipnet::IpNet;
-use xrl::process::FinderFlags;
-use xrl::{ErrorCode, Router, TargetSpec};
+use xrl::Router;
+use xrl::programs::report::{self, Report, ReportFlags, address, destination};
 
-use report::Report;
 use routes::{Cast, Family, Style};
 
 /// Prints what xorpsh's show commands print
 #[derive(Parser)]
 #[command(name = "xorp_show", version)]
 struct Flags {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
     #[command(subcommand)]
     subject: Subject,
     #[command(flatten)]
-    finder: FinderFlags,
+    report: ReportFlags,
 }
 
 #[derive(Subcommand)]
@@ -65,21 +56,8 @@ enum Subject {
     Version,
 }
 
-fn address(text: &str) -> anyhow::Result<IpAddr> {
-    text.parse().map_err(|_| anyhow::anyhow!("{text:?} is not an IP address"))
-}
-
-fn destination(text: &str) -> anyhow::Result<IpNet> {
-    let net = text.parse().or_else(|_| address(text).map(IpNet::from));
-    Ok(net.map_err(|_| anyhow::anyhow!("{text:?} is neither an address nor a prefix"))?.trunc())
-}
-
-async fn run(flags: &Flags) -> anyhow::Result<()> {
-    let (router, _events) =
-        Router::join(&flags.finder.options(Duration::ZERO)?, TargetSpec::client("xorp_show"))
-            .await?;
-    let (xrl, out) = (&router, &mut Report::new(flags.json));
-    let shown = match &flags.subject {
+async fn run(subject: &Subject, xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
+    match subject {
         Subject::Routes { style } => routes::all(xrl, style.unwrap_or(Style::Terse), out).await,
         Subject::Route { destination: text, style } => {
             routes::around(xrl, destination(text)?, style.unwrap_or(Style::Terse), out).await
@@ -100,25 +78,10 @@ async fn run(flags: &Flags) -> anyhow::Result<()> {
         Subject::Processes => system::processes(xrl, out).await,
         Subject::Commits => system::commits(xrl, out).await,
         Subject::Version => system::version(xrl, out).await,
-    };
-    shown.and(out.flush())
+    }
 }
 
 pub fn main() -> ExitCode {
-    let Err(error) = xrl::process::block_on(run(&Flags::parse())).map_err(Into::into).flatten()
-    else {
-        return ExitCode::SUCCESS;
-    };
-    if error
-        .downcast_ref()
-        .is_some_and(|error: &std::io::Error| error.kind() == ErrorKind::BrokenPipe)
-    {
-        return ExitCode::SUCCESS;
-    }
-    crate::output::report(&match error.downcast_ref() {
-        Some(xrl::Error { code: ErrorCode::CommandFailed, note }) => anyhow::anyhow!("{note}"),
-        Some(_) => error.context("a module does not answer; see \"show system processes\""),
-        None => error,
-    });
-    ExitCode::FAILURE
+    let flags = Flags::parse();
+    report::main(&flags.report, async |xrl, out| run(&flags.subject, xrl, out).await)
 }

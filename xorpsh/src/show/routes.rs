@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use xrl::{Pending, Router};
 use xrl_interfaces::{rib_query_v0_1 as query, rib_v0_1 as rib};
 
-use super::report::{Report, given};
+use xrl::programs::report::{Report, given};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum Family {

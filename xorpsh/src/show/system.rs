@@ -5,18 +5,7 @@ use serde_json::{Value, json};
 use xrl::Router;
 use xrl_interfaces::{common_v0_1, rtrmgr_commit_v0_1, rtrmgr_info_v0_1};
 
-use super::report::{Report, given};
-
-fn uptime(seconds: u64) -> String {
-    let days = Some(seconds / 86_400).filter(|&days| days > 0).map(|days| format!("{days}d "));
-    format!(
-        "{}{:02}:{:02}:{:02}",
-        days.unwrap_or_default(),
-        seconds / 3600 % 24,
-        seconds / 60 % 60,
-        seconds % 60
-    )
-}
+use xrl::programs::report::{Report, given, uptime};
 
 pub(super) async fn processes(xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
     let all = rtrmgr_info_v0_1::Client::new(xrl, "rtrmgr").get_modules().await?;

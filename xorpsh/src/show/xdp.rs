@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use xrl::Router;
 use xrl_interfaces::xdp_v0_1::Client;
 
-use super::report::Report;
+use xrl::programs::report::Report;
 
 const PERIOD: Duration = Duration::from_secs(1);
 

@@ -222,7 +222,7 @@ impl Templates {
     }
 
     pub fn built_in() -> Result<Self, Diagnostics> {
-        Self::parse(crate::BUILT_IN_TEMPLATES)
+        Self::parse(crate::BUILT_IN_TEMPLATES.iter().copied())
     }
 
     /// The children of `parent` that have this name: one, or its typed variants.

@@ -15,6 +15,9 @@ pub enum Hook {
     EndCommit,
     /// Takes back the transaction that the start of the commit opened, whether it was ended or not.
     UndoCommit,
+    /// Runs in every commit, once all modules have had their changes, and again after an undoing.
+    /// It is for what one module's nodes say about another's.
+    FinishCommit,
     Status,
     Startup,
     /// Runs once the commit that started the module has configured every module.
@@ -30,6 +33,7 @@ impl Hook {
             "start_commit" => Self::StartCommit,
             "end_commit" => Self::EndCommit,
             "undo_commit" => Self::UndoCommit,
+            "finish_commit" => Self::FinishCommit,
             "status_method" => Self::Status,
             "startup_method" => Self::Startup,
             "after_startup" => Self::AfterStartup,

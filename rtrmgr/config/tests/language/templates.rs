@@ -168,9 +168,10 @@ fn xrls_are_checked_against_listings_under_the_default_target_name() {
 #[test]
 fn a_modules_own_template_lifts_the_ban_on_it() {
     let rip = "protocols { rip { %modinfo: provides rip; %modinfo: depends rib; } }";
-    let templates =
-        Templates::parse(rtrmgr_config::BUILT_IN_TEMPLATES.into_iter().chain([("rip.tp", rip)]))
-            .unwrap();
+    let templates = Templates::parse(
+        rtrmgr_config::BUILT_IN_TEMPLATES.iter().copied().chain([("rip.tp", rip)]),
+    )
+    .unwrap();
     let modules = config(&templates, "protocols rip").modules(&templates);
     assert_eq!(
         modules.iter().map(|&module| &*templates[module].name).collect::<Vec<_>>(),

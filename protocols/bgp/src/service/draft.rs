@@ -1,0 +1,94 @@
+//! The configuration as it arrives, and making a whole of it.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use policy_eval::{Compiler, Definitions, Filter};
+use xrl::Error;
+
+use crate::config::{Config, Identity, Neighbour};
+
+/// The names in an `import` and an `export`.
+pub(super) type Policies = [String; 2];
+
+pub(super) struct SpeakerDraft {
+    pub own: Identity,
+    pub policies: Policies,
+    pub requires_policy: bool,
+    pub multipath: usize,
+}
+
+pub(super) struct PeerDraft {
+    /// Still without our identity, its limit and its filters.
+    pub neighbour: Neighbour,
+    pub policies: Policies,
+}
+
+pub(super) enum Reflection {
+    Cluster(Ipv4Addr),
+    Off,
+}
+
+#[derive(Default)]
+pub(super) struct Draft {
+    pub speaker: Option<SpeakerDraft>,
+    /// Without a setting, routes are reflected for clients under our identifier.
+    pub reflection: Option<Reflection>,
+    pub restart_seconds: Option<u16>,
+    /// By the address as it is written.
+    pub peers: BTreeMap<String, PeerDraft>,
+    pub limits: BTreeMap<String, u32>,
+}
+
+impl Draft {
+    pub(super) fn names_policies(&self) -> bool {
+        let own = self.speaker.iter().flat_map(|speaker| &speaker.policies);
+        own.chain(self.peers.values().flat_map(|peer| &peer.policies))
+            .any(|names| !names.is_empty())
+    }
+
+    pub(super) fn complete(
+        &self,
+        definitions: &Definitions,
+        retention: [Duration; 2],
+    ) -> Result<Config, Error> {
+        let Some(speaker) = &self.speaker else { return Ok(Config::default()) };
+        let mut compiler = Compiler::new(definitions);
+        let mut filters = |place: &str, policies: Policies| -> Result<[Filter; 2], Error> {
+            let [import, export] = [("import", 0), ("export", 1)].map(|(name, index)| {
+                let filter = compiler.filter(&policies[index]);
+                filter.map_err(|flaw| Error::failed(format_args!("{place}{name}: {flaw}")))
+            });
+            Ok([import?, export?])
+        };
+        filters("", speaker.policies.clone())?;
+        let mut neighbours = BTreeMap::<IpAddr, Neighbour>::new();
+        for (name, PeerDraft { neighbour, policies }) in &self.peers {
+            let mut neighbour =
+                Neighbour { prefix_limit: self.limits.get(name).copied(), ..neighbour.clone() };
+            neighbour.terms.own = speaker.own;
+            let is_internal = neighbour.terms.is_internal();
+            let refuse = |flaw| Err(Error::failed(format_args!("peer {name}: {flaw}")));
+            if neighbour.client && !is_internal {
+                return refuse("a route reflector's client must be in our AS");
+            } else if neighbours.contains_key(&neighbour.terms.address) {
+                return refuse("another peer has the same address");
+            }
+            let rows =
+                [0, 1].map(|index| format!("{},{}", policies[index], speaker.policies[index]));
+            let is_closed =
+                |filter: &Filter| filter.is_empty() && speaker.requires_policy && !is_internal;
+            [neighbour.import, neighbour.export] = filters(&format!("peer {name} "), rows)?
+                .map(|one| Some(one).filter(|one| !is_closed(one)));
+            neighbours.insert(neighbour.terms.address, neighbour);
+        }
+        let cluster = match self.reflection {
+            Some(Reflection::Cluster(id)) => Some(id),
+            Some(Reflection::Off) => None,
+            None => Some(speaker.own.id),
+        };
+        let (multipath, restart_seconds) = (speaker.multipath, self.restart_seconds);
+        Ok(Config { cluster, multipath, restart_seconds, retention, neighbours })
+    }
+}

@@ -1,0 +1,243 @@
+//! `xorp_bgp_show`: the program behind `show bgp` and `clear bgp`.
+
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use clap::{Parser, Subcommand};
+use itertools::Itertools;
+use serde_json::{Value, json};
+use xrl::Router;
+use xrl::programs::report::{self, Report, ReportFlags, destination, uptime};
+use xrl_interfaces::{bgp_control_v0_1 as control, bgp_query_v0_1 as query};
+
+/// Prints what xorpsh's BGP commands print
+#[derive(Parser)]
+#[command(name = "xorp_bgp_show", version)]
+pub struct Flags {
+    #[command(subcommand)]
+    subject: Subject,
+    #[command(flatten)]
+    report: ReportFlags,
+}
+
+#[derive(Subcommand)]
+enum Subject {
+    /// One line for each peer
+    Peers,
+    /// Everything about each peer, or about one
+    Detail { peer: Option<String> },
+    /// Every path, or those within a prefix or to an address
+    Routes { destination: Option<String> },
+    /// The routes that a peer has sent, before the import policy
+    Received { peer: String, destination: Option<String> },
+    /// The routes that a peer has been sent
+    Advertised { peer: String, destination: Option<String> },
+    /// Start new sessions, or have routes sent again, for one peer or all
+    Clear {
+        #[arg(value_parser = ["reset", "in", "out"])]
+        how: String,
+        peer: Option<String>,
+    },
+}
+
+pub fn main() -> ExitCode {
+    let Flags { subject, report } = Flags::parse();
+    report::main(&report, async |xrl, out| match &subject {
+        Subject::Peers => peers(xrl, out).await,
+        Subject::Detail { peer } => detail(xrl, peer.as_deref(), out).await,
+        Subject::Routes { destination } => {
+            routes(xrl, ("all", ""), destination.as_deref(), out).await
+        }
+        Subject::Received { peer, destination } => {
+            routes(xrl, ("received", peer), destination.as_deref(), out).await
+        }
+        Subject::Advertised { peer, destination } => {
+            routes(xrl, ("advertised", peer), destination.as_deref(), out).await
+        }
+        Subject::Clear { how, peer } => {
+            let count =
+                control::Client::new(xrl, "bgp").clear(peer.as_deref().unwrap_or(""), how).await?;
+            ensure!(count > 0, "no such peering is up and able to do that");
+            out.line(format_args!("Cleared {count} peering{}.", if count == 1 { "" } else { "s" }))
+        }
+    })
+}
+
+/// A fact as it is shown.
+fn text(value: &Value) -> String {
+    match value {
+        Value::Null => "-".to_owned(),
+        Value::String(text) => text.clone(),
+        Value::Array(all) => all.iter().map(text).join(" "),
+        other => other.to_string(),
+    }
+}
+
+fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+async fn fetch_peers(xrl: &Router) -> anyhow::Result<Value> {
+    Ok(serde_json::from_str(&query::Client::new(xrl, "bgp").get_peers().await?)?)
+}
+
+fn state(peer: &Value) -> String {
+    match (&peer["disabled"], peer["held_for_seconds"].as_u64()) {
+        (Value::Bool(true), _) => "Idle (disabled)".to_owned(),
+        (_, Some(seconds)) => format!("Idle (held for {seconds} s)"),
+        _ => text(&peer["state"]),
+    }
+}
+
+async fn peers(xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
+    let facts = fetch_peers(xrl).await?;
+    out.either(&facts, |out| {
+        let rows = items(&facts["peers"]).iter().map(|peer| {
+            let sum = |key: &str| {
+                ["ipv4", "ipv6"].iter().filter_map(|one| peer[one][key].as_u64()).sum1::<u64>()
+            };
+            let is_down = peer["session"].is_null() && peer["last_error"].is_string();
+            json!({
+                "peer": peer["peer"], "as": text(&peer["as"]), "state": state(peer),
+                "time": uptime(peer["seconds"].as_u64().unwrap_or(0)), "received": sum("received"),
+                "accepted": sum("accepted"), "advertised": sum("advertised"),
+                "note": peer[if is_down { "last_error" } else { "description" }],
+            })
+        });
+        let columns = [
+            ("Peer", "peer"),
+            ("AS", "as"),
+            ("State", "state"),
+            ("Up/down", "time"),
+            ("Received", "received"),
+            ("Accepted", "accepted"),
+            ("Advertised", "advertised"),
+            ("Note", "note"),
+        ];
+        out.table(&columns, &rows.collect())?;
+        if facts["restarting"] == true {
+            out.line("Restarting: routes wait until the peers have sent theirs again.")?;
+        }
+        Ok(())
+    })
+}
+
+/// Prints the facts that there are, each with its label.
+fn facts(out: &mut Report, all: &[(&str, String)]) -> anyhow::Result<()> {
+    let mut known = all.iter().filter(|(_, fact)| !matches!(fact.as_str(), "" | "-"));
+    known.try_for_each(|(label, fact)| out.line(format_args!("  {label:<19}{fact}")))
+}
+
+async fn detail(xrl: &Router, only: Option<&str>, out: &mut Report) -> anyhow::Result<()> {
+    let only = only.map(report::address).transpose()?.map(|peer| peer.to_string());
+    let mut peers = items(&fetch_peers(xrl).await?["peers"]).to_vec();
+    peers.retain(|peer| only.as_ref().is_none_or(|only| peer["peer"] == **only));
+    ensure!(only.is_none() || !peers.is_empty(), "there is no peer {}", only.unwrap_or_default());
+    out.either(&json!({ "peers": peers }), |out| {
+        for peer in &peers {
+            let kind = if peer["internal"] == true { "internal" } else { "external" };
+            out.line(format_args!("Peer {}, AS {}, {kind}", text(&peer["peer"]), peer["as"]))?;
+            let counts = |family: &str| {
+                let counts = peer[family].as_object().into_iter().flatten();
+                counts.map(|(name, count)| format!("{count} {name}")).join(", ")
+            };
+            let (session, seconds) = (&peer["session"], peer["seconds"].as_u64().unwrap_or(0));
+            let [received, faulty, sent] =
+                ["updates_received", "faulty_updates", "updates_sent"].map(|key| &peer[key]);
+            let all = [
+                ("Description", text(&peer["description"])),
+                ("State", format!("{} for {}", state(peer), uptime(seconds))),
+                ("Identifier", text(&session["id"])),
+                ("Local end", text(&session["local"])),
+                ("Hold time", text(&session["hold_seconds"])),
+                ("Capabilities", text(&session["capabilities"])),
+                ("IPv4 routes", counts("ipv4")),
+                ("IPv6 routes", counts("ipv6")),
+                ("Prefix limit", text(&peer["prefix_limit"])),
+                ("Updates", format!("{received} received, {faulty} of them faulty; {sent} sent")),
+                ("Sessions so far", text(&peer["sessions"])),
+                ("Last error", text(&peer["last_error"])),
+            ];
+            facts(out, &all)?;
+        }
+        Ok(())
+    })
+}
+
+/// Given a destination, each path gets several lines.
+async fn routes(
+    xrl: &Router,
+    (view, peer): (&str, &str),
+    within: Option<&str>,
+    out: &mut Report,
+) -> anyhow::Result<()> {
+    let prefixes = match within {
+        Some(text) => vec![destination(text)?.to_string()],
+        None => vec!["0.0.0.0/0".to_owned(), "::/0".to_owned()],
+    };
+    let bgp = query::Client::new(xrl, "bgp");
+    for prefix in prefixes {
+        let mut after = String::new();
+        loop {
+            let page = bgp.list_routes(view, peer, &prefix, &after).await?;
+            for route in items(&serde_json::from_str(&page.routes)?) {
+                match (out.json, within) {
+                    (true, _) => out.element("routes", route),
+                    (false, Some(_)) => explain(route, out),
+                    (false, None) => summarise(route, out),
+                }?;
+                out.listed += 1;
+            }
+            after = page.resume;
+            if after.is_empty() {
+                break;
+            }
+        }
+    }
+    match (out.json, out.listed) {
+        (true, _) => out.end_list("routes", ""),
+        (false, 0) => out.line("No routes."),
+        (false, _) => Ok(()),
+    }
+}
+
+fn standing(route: &Value) -> String {
+    text(&route["state"]) + if route["stale"] == true { ",stale" } else { "" }
+}
+
+fn summarise(route: &Value, out: &mut Report) -> anyhow::Result<()> {
+    let row = |[prefix, state, next_hop, peer, pref, med, path]: [String; 7]| {
+        format!("{prefix:<19} {state:<9} {next_hop:<15} {peer:<15} {pref:>5} {med:>5}  {path}")
+    };
+    if out.listed == 0 {
+        out.line(row(
+            ["Prefix", "State", "Next hop", "Peer", "Pref", "MED", "AS path"].map(str::to_owned)
+        ))?;
+    }
+    let keys = ["prefix", "state", "next_hop", "peer", "local_pref", "med", "as_path"];
+    out.line(row(keys.map(|key| if key == "state" { standing(route) } else { text(&route[key]) })))
+}
+
+fn explain(route: &Value, out: &mut Report) -> anyhow::Result<()> {
+    let [prefix, peer, reason] = ["prefix", "peer", "reason"].map(|key| text(&route[key]));
+    if route["peer"].is_null() {
+        out.line(prefix)?;
+    } else {
+        out.line(format_args!("{prefix} from {peer}, {}: {reason}", standing(route)))?;
+    }
+    let labels = [
+        ("Next hop", "next_hop"),
+        ("AS path", "as_path"),
+        ("Origin", "origin"),
+        ("Local preference", "local_pref"),
+        ("MED", "med"),
+        ("Communities", "communities"),
+        ("Large communities", "large_communities"),
+        ("Tag", "tag"),
+        ("Originator", "originator"),
+        ("Cluster list", "cluster_list"),
+        ("Other attributes", "other_attributes"),
+    ];
+    let shown = labels.iter().filter(|(_, key)| *key != "tag" || route[key] != 0);
+    facts(out, &shown.map(|(label, key)| (*label, text(&route[key]))).collect::<Vec<_>>())
+}

@@ -1,0 +1,291 @@
+//! The whole protocol without I/O: news and time come in, orders and batches of routes go out.
+
+/// Runs `$body` with `$table` bound to the table of the family that `$version` names.
+macro_rules! for_version {
+    ($speaker:expr, $version:expr, |$table:ident| $body:expr) => {
+        match $version {
+            Version::V4 => {
+                let $table = &mut $speaker.v4;
+                $body
+            }
+            Version::V6 => {
+                let $table = &mut $speaker.v6;
+                $body
+            }
+        }
+    };
+}
+
+mod io;
+mod operate;
+mod restart;
+mod rib;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use xrl_interfaces::{Ipv4, Ipv6};
+
+use crate::config::{Config, Neighbour, Version};
+use crate::peer::{Context, Event, Peer};
+pub use crate::table::{Batch, Foreign, Reach, View, Way};
+use crate::table::{Peering, Table};
+use crate::wire::{Cease, Dialect, Notice, Restart};
+pub use io::{Connection, ConnectionId, News, Order};
+pub use operate::Clearing;
+use restart::Deferral;
+
+/// Peers that get routes in one turn. The others follow, after the sockets have had theirs.
+const PEERS_A_TURN: usize = 4;
+
+pub struct Speaker {
+    config: Config,
+    peers: BTreeMap<IpAddr, Peer>,
+    v4: Table<Ipv4>,
+    v6: Table<Ipv6>,
+    cx: Context,
+    /// For each family, whether the router still had our predecessor's routes.
+    preserved: [bool; 2],
+    deferrals: [Option<Deferral>; 2],
+    last_served: Option<IpAddr>,
+}
+
+impl Speaker {
+    /// The seed is for the timers' jitter.
+    pub fn new(now: Instant, seed: u64) -> Self {
+        Self {
+            config: Config::default(),
+            peers: BTreeMap::new(),
+            v4: Table::default(),
+            v6: Table::default(),
+            cx: Context::new(now, seed),
+            preserved: [false; 2],
+            deferrals: [None, None],
+            last_served: None,
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn configure(&mut self, config: Config, now: Instant) {
+        (self.config, self.cx.now) = (config, now);
+        self.update_capability();
+        self.v4.set_multipath(self.config.multipath);
+        self.v6.set_multipath(self.config.multipath);
+        let known = self.peers.keys().chain(self.config.neighbours.keys());
+        for address in known.copied().collect::<std::collections::BTreeSet<_>>() {
+            let neighbour = self.config.neighbours.get(&address).cloned();
+            match (self.peers.get_mut(&address), neighbour) {
+                (Some(peer), Some(neighbour)) => peer.reconfigure(neighbour, &mut self.cx),
+                (Some(peer), None) => peer.reset(Cease::Deconfigured, &mut self.cx),
+                (None, new) => self.peers.extend(new.map(|new| (address, Peer::new(new, now)))),
+            }
+            self.follow(address);
+            self.connect_tables(address);
+            self.enforce_limit(address);
+            self.follow(address);
+            match self.config.neighbours.get(&address).filter(|neighbour| !neighbour.disabled) {
+                Some(Neighbour { import, .. }) => {
+                    self.v4.filter_stale(address, import.as_ref());
+                    self.v6.filter_stale(address, import.as_ref());
+                }
+                None => self.peering_down(address, None),
+            }
+        }
+        self.peers.retain(|address, _| self.config.neighbours.contains_key(address));
+    }
+
+    pub fn hear(&mut self, news: News, now: Instant) {
+        let address = match &news {
+            News::CannotConnect(peer, _) => *peer,
+            News::Connected(Connection { id, .. })
+            | News::Received(id, _)
+            | News::Sent(id, _)
+            | News::Lost(id, _) => id.peer,
+        };
+        let cx = &mut self.cx;
+        cx.now = now;
+        match (self.peers.get_mut(&address), news) {
+            (Some(peer), News::Connected(connection)) => peer.connected(connection, cx),
+            (Some(peer), News::CannotConnect(_, reason)) => peer.dial_failed(&reason, cx),
+            (Some(peer), News::Received(id, bytes)) => peer.received(id, &bytes),
+            (Some(peer), News::Sent(id, count)) => peer.sent(id, count, now),
+            (Some(peer), News::Lost(id, reason)) => peer.lost(id, reason, cx),
+            (None, News::Connected(connection)) => cx.orders.push(Order::Close(connection.id)),
+            (None, _) => {}
+        }
+        self.follow(address);
+    }
+
+    /// Does all that has come due, and a slice of the long work.
+    pub fn advance(&mut self, now: Instant) {
+        self.cx.now = now;
+        let is_due = |peer: &Peer| peer.deadline().is_some_and(|at| at <= now);
+        let due = self.peers.iter_mut().filter(|(_, peer)| is_due(peer)).map(|(&address, peer)| {
+            peer.run_timers(&mut self.cx);
+            address
+        });
+        for address in due.collect::<Vec<_>>() {
+            self.follow(address);
+        }
+        for version in Version::BOTH {
+            for_version!(self, version, |table| {
+                while let Some((_, peer)) = table.next_expiry().filter(|(at, _)| *at <= now) {
+                    tracing::warn!(%peer, "its stale {} routes have expired", version.name());
+                    table.drop_stale(peer);
+                }
+                table.advance_review();
+            });
+        }
+        self.end_deferrals_if_due();
+        self.advertise();
+    }
+
+    /// When [`Self::advance`] next has something to do.
+    pub fn deadline(&self) -> Option<Instant> {
+        let is_reviewing = self.v4.is_reviewing() || self.v6.is_reviewing();
+        let peers = self.peers.iter().flat_map(|(&address, peer)| {
+            peer.deadline().into_iter().chain(self.due_for(address, peer).into_iter().flatten())
+        });
+        let expiries = [self.v4.next_expiry(), self.v6.next_expiry()].into_iter().flatten();
+        let deferrals = self.deferrals.iter().flatten().map(|deferral| deferral.until);
+        let others = expiries.map(|(at, _)| at).chain(deferrals);
+        peers.chain(others).chain(is_reviewing.then_some(self.cx.now)).min()
+    }
+
+    pub fn take_orders(&mut self) -> Vec<Order> {
+        std::mem::take(&mut self.cx.orders)
+    }
+
+    /// When each table has something for a peer that can take it.
+    fn due_for(&self, address: IpAddr, peer: &Peer) -> [Option<Instant>; 2] {
+        if !peer.established().is_some_and(|(session, _)| session.has_room()) {
+            return [None; 2];
+        }
+        [self.v4.due_for(address, self.cx.now), self.v6.due_for(address, self.cx.now)]
+    }
+
+    fn advertise(&mut self) {
+        let (now, last) = (self.cx.now, self.last_served);
+        let later = self.peers.iter().filter(|(address, _)| Some(**address) > last);
+        let in_turn = later.chain(self.peers.iter().filter(|(address, _)| Some(**address) <= last));
+        let due = in_turn.map(|(&address, peer)| {
+            (address, self.due_for(address, peer).map(|at| at.is_some_and(|at| at <= now)))
+        });
+        let due: Vec<_> = due.filter(|one| one.1 != [false; 2]).take(PEERS_A_TURN).collect();
+        for (address, families) in due {
+            let (mut bytes, mut count) = (Vec::new(), 0);
+            for version in Version::BOTH.into_iter().filter(|&version| families[version]) {
+                count +=
+                    for_version!(self, version, |table| table.advertise(address, now, &mut bytes));
+            }
+            if let Some(peer) = self.peers.get_mut(&address).filter(|_| count > 0) {
+                peer.send(bytes, count, &mut self.cx);
+            }
+            self.last_served = Some(address);
+        }
+    }
+
+    /// Takes in all that has happened to a peer.
+    fn follow(&mut self, address: IpAddr) {
+        while let Some(event) =
+            self.peers.get_mut(&address).and_then(|peer| peer.next_event(&mut self.cx))
+        {
+            match event {
+                Event::Up => self.peering_up(address),
+                Event::Down(restart) => self.peering_down(address, restart),
+                Event::Refresh(version) => {
+                    for_version!(self, version, |table| table.refresh(address));
+                }
+                Event::Update(update) => {
+                    self.v4.receive(address, &update);
+                    self.v6.receive(address, &update);
+                    self.enforce_limit(address);
+                    if let Some(version) = update.end_of_rib {
+                        for_version!(self, version, |table| table.drop_stale(address));
+                        self.stop_waiting_for(address, version);
+                    }
+                }
+            }
+        }
+    }
+
+    fn peering_up(&mut self, address: IpAddr) {
+        let Some((_, &agreed)) = self.peers.get(&address).and_then(Peer::established) else {
+            return;
+        };
+        self.connect_tables(address);
+        for version in Version::BOTH {
+            let restart = agreed.restart.filter(|_| agreed.families[version]);
+            for_version!(self, version, |table| {
+                if restart.is_some_and(|restart| restart.preserved[version] == Some(true)) {
+                    table.prolong_stale(address, self.cx.now);
+                } else {
+                    table.drop_stale(address);
+                }
+            });
+            if restart.is_none_or(|restart| restart.is_restarting) {
+                self.stop_waiting_for(address, version);
+            }
+        }
+    }
+
+    fn peering_down(&mut self, address: IpAddr, restart: Option<Restart>) {
+        for version in Version::BOTH {
+            let restart = restart.filter(|restart| restart.preserved[version].is_some());
+            let until = restart.map(|one| self.cx.now + Duration::from_secs(one.seconds.into()));
+            for_version!(self, version, |table| table.disconnect(address, until));
+        }
+    }
+
+    /// Tells the tables the rules of a peering that is up.
+    fn connect_tables(&mut self, address: IpAddr) {
+        let Some(peer) = self.peers.get(&address) else { return };
+        let (neighbour, Some((session, agreed))) = (&peer.neighbour, peer.established()) else {
+            return;
+        };
+        for version in Version::BOTH.into_iter().filter(|&version| agreed.families[version]) {
+            let on_link = session.connection.addresses[version];
+            let next_hop = neighbour.next_hops[version].or(on_link);
+            if next_hop.is_none() {
+                tracing::warn!(
+                    peer = %address,
+                    "we have no {} address to give as the next hop; set next-hop{}",
+                    version.name(),
+                    ["", "6"][version]
+                );
+            }
+            let peering = Peering {
+                own: neighbour.terms.own,
+                cluster: self.config.cluster,
+                address,
+                id: agreed.id,
+                dialect: Dialect {
+                    four_byte: agreed.four_byte,
+                    internal: neighbour.terms.is_internal(),
+                },
+                client: neighbour.client,
+                next_hop,
+                link_local: session.connection.link_local.filter(|_| next_hop == on_link),
+                import: neighbour.import.clone(),
+                export: neighbour.export.clone(),
+                interval: neighbour.interval,
+            };
+            for_version!(self, version, |table| table.connect(peering));
+        }
+    }
+
+    fn enforce_limit(&mut self, address: IpAddr) {
+        let Some(peer) = self.peers.get_mut(&address) else { return };
+        let Some(limit) = peer.neighbour.prefix_limit else { return };
+        let counts = [self.v4.counts(address), self.v6.counts(address)];
+        if counts.iter().flatten().map(|counts| counts.received).sum::<u32>() > limit {
+            let notice =
+                Notice::from(Cease::PrefixLimit).because(format_args!("the limit is {limit}"));
+            peer.hold_down(&notice, &mut self.cx);
+        }
+    }
+}

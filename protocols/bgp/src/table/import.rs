@@ -1,0 +1,94 @@
+//! Judging what a peer sends, and sharing the result between prefixes.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use foldhash::HashSet;
+use ipnet::IpNet;
+use policy_eval::Route;
+use xrl_interfaces::Family;
+
+use super::next_hops::NextHops;
+use super::path::{Path, Peering, Rejection, Source, Verdict};
+use crate::attributes::Attributes;
+
+fn is_martian(net: IpNet) -> bool {
+    match net.addr() {
+        IpAddr::V4(addr) => addr.is_loopback() || addr.is_multicast() || addr.is_broadcast(),
+        IpAddr::V6(addr) => {
+            addr.is_loopback() || addr.is_multicast() || addr.is_unicast_link_local()
+        }
+    }
+}
+
+pub(super) fn judge<F: Family>(peering: &Peering, net: IpNet, received: &Attributes) -> Verdict {
+    let rare = received.rare();
+    let is_reflected_back = rare.originator == Some(peering.own.id)
+        || peering.cluster.is_some_and(|cluster| rare.clusters.contains(&cluster));
+    let filter = match &peering.import {
+        _ if received.as_path.contains(&peering.own.asn) => Err(Rejection::AsLoop),
+        _ if received.as_path.is_empty() && !peering.dialect.internal => Err(Rejection::EmptyPath),
+        _ if is_reflected_back => Err(Rejection::ReflectionLoop),
+        _ if is_martian(net) => Err(Rejection::Martian),
+        filter => filter.as_ref().ok_or(Rejection::NoPolicy),
+    };
+    let filtered = filter.and_then(|filter| {
+        let mut route = Route::new(policy_eval::BGP, net, received.values());
+        (route.from, route.own_address) = (Some(peering.address), peering.next_hop);
+        let passes = filter.passes(&mut route);
+        let can_be = |addr| F::can_be_next_hop(addr) && !F::is_link_local(addr);
+        match route.values {
+            _ if !passes => Err(Rejection::Policy),
+            values if !F::addr(values.next_hop).is_some_and(can_be) => Err(Rejection::BadNextHop),
+            values if filter.is_empty() || values == received.values() => Ok(Verdict::Accepted),
+            values => Ok(Verdict::Changed(Attributes::new(values, rare.clone()).into())),
+        }
+    });
+    filtered.unwrap_or_else(Verdict::Rejected)
+}
+
+/// Every path that some prefix has.
+#[derive(Default)]
+pub(super) struct Pool {
+    paths: HashSet<Rc<Path>>,
+    pub next_hops: NextHops,
+}
+
+impl Pool {
+    pub(super) fn len(&self) -> usize {
+        self.paths.len()
+    }
+
+    pub(super) fn acquire(
+        &mut self,
+        source: &Rc<Source>,
+        received: &Attributes,
+        verdict: Verdict,
+    ) -> Rc<Path> {
+        let (source, received) = (Rc::clone(source), received.clone());
+        let mut path =
+            Path { epoch: source.epoch.get(), source, received, verdict, next_hop: None };
+        if let Some(address) = path.accepted().map(|attributes| attributes.next_hop) {
+            path.next_hop = self.next_hops.acquire(address, &path.source.next_hops);
+            if path.next_hop.is_none() {
+                path.verdict = Verdict::Rejected(Rejection::TooManyNextHops);
+            }
+        }
+        if let Some(known) = self.paths.get(&path) {
+            return Rc::clone(known);
+        }
+        let path = Rc::new(path);
+        self.paths.insert(Rc::clone(&path));
+        path
+    }
+
+    /// Every acquired path, and every clone of one, must end here unless another outlives it.
+    pub(super) fn release(&mut self, path: Rc<Path>) {
+        if Rc::strong_count(&path) == 2 {
+            self.paths.remove(&path);
+        }
+        if let Some(next_hop) = Rc::into_inner(path).and_then(|path| path.next_hop) {
+            self.next_hops.release(next_hop);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Reading an UPDATE, with the error handling of RFC 7606.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use bytes::Bytes;
+use ipnet::IpNet;
+use itertools::Itertools;
+use policy_eval::{AsNumber, Community, LargeCommunity, Origin, Values};
+use rustbgpd_wire::validate::{ErrorDisposition, validate_update_attributes};
+use rustbgpd_wire::{AsPathSegment, Ipv4NlriEntry, NlriEntry, NotificationCode, PathAttribute};
+use rustbgpd_wire::{Prefix, RawAttribute, Safi, UpdateMessage};
+
+use super::{Dialect, Notice};
+use crate::attributes::{Attributes, Rare};
+use crate::config::Version;
+
+const TRANSITIVE: u8 = 0x40;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Announcement {
+    pub attributes: Attributes,
+    pub networks: Vec<IpNet>,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Update {
+    pub withdrawn: Vec<IpNet>,
+    pub announced: Vec<Announcement>,
+    /// The peer has sent all its routes of this family.
+    pub end_of_rib: Option<Version>,
+    /// What was wrong with it, though the session can go on.
+    pub fault: Option<String>,
+}
+
+fn network(addr: impl Into<IpAddr>, length: u8) -> Option<IpNet> {
+    IpNet::new(addr.into(), length).ok().map(|net| net.trunc())
+}
+
+fn classic(entries: &[Ipv4NlriEntry]) -> Vec<IpNet> {
+    entries.iter().filter_map(|entry| network(entry.prefix.addr, entry.prefix.len)).collect()
+}
+
+fn multiprotocol(entries: &[NlriEntry]) -> impl Iterator<Item = IpNet> {
+    entries.iter().filter_map(|entry| match entry.prefix {
+        Prefix::V4(prefix) => network(prefix.addr, prefix.len),
+        Prefix::V6(prefix) => network(prefix.addr, prefix.len),
+    })
+}
+
+impl Update {
+    pub fn read(message: &UpdateMessage, dialect: Dialect) -> Result<Self, Notice> {
+        let parsed = message.parse_revised(dialect.four_byte, dialect.internal, false, &[])?;
+        let (mut attributes, malformed) = (parsed.update.attributes, parsed.malformed);
+        let mut update = Self { withdrawn: classic(&parsed.update.withdrawn), ..Self::default() };
+        // Each lot has its next hop.
+        let mut lots = Vec::new();
+        let has_classic = !parsed.update.announced.is_empty();
+        attributes.retain(|one| has_classic || !matches!(one, PathAttribute::NextHop(_)));
+        let mut next_hop = None;
+        for attribute in &attributes {
+            match attribute {
+                PathAttribute::NextHop(addr) => next_hop = Some(IpAddr::V4(*addr)),
+                PathAttribute::MpReachNlri(reach) if reach.safi == Safi::Unicast => {
+                    let fits = Version::of_afi(reach.afi) == Some(Version::of(reach.next_hop));
+                    let networks = multiprotocol(&reach.announced).collect();
+                    lots.push((fits.then_some(reach.next_hop), networks));
+                }
+                PathAttribute::MpUnreachNlri(gone) if gone.safi == Safi::Unicast => {
+                    update.withdrawn.extend(multiprotocol(&gone.withdrawn));
+                    if update.withdrawn.is_empty() && attributes.len() == 1 && !has_classic {
+                        update.end_of_rib = Version::of_afi(gone.afi);
+                    }
+                }
+                _ => {}
+            }
+        }
+        lots.extend(has_classic.then(|| (next_hop, classic(&parsed.update.announced))));
+        if message.path_attributes.is_empty() && update.withdrawn.is_empty() && !has_classic {
+            update.end_of_rib = Some(Version::V4);
+        }
+
+        let invalid = validate_update_attributes(&attributes, !lots.is_empty(), has_classic, true);
+        let invalid = invalid.err().map(|error| {
+            let notice = Notice::new(NotificationCode::UpdateMessage, error.subcode);
+            (error.disposition, notice.with_data(&error.data))
+        });
+        let faults = malformed.into_iter().map(|one| (one.disposition, Notice::from(one.error)));
+        let is_usable = match faults.chain(invalid).max_by_key(|fault| fault.0) {
+            None => true,
+            Some((ErrorDisposition::SessionReset, notice)) => return Err(notice),
+            // Its routes may lie in the part that cannot be read.
+            Some((ErrorDisposition::TreatAsWithdraw, notice)) if lots.is_empty() => {
+                return Err(notice);
+            }
+            Some((disposition, notice)) => {
+                update.fault = Some(notice.to_string());
+                disposition == ErrorDisposition::AttributeDiscard
+            }
+        };
+        for (next_hop, networks) in lots {
+            if let Some(next_hop) = next_hop.filter(|_| is_usable) {
+                let attributes = gather(&attributes, next_hop, dialect.internal);
+                update.announced.push(Announcement { attributes, networks });
+            } else {
+                update.fault.get_or_insert("the next hop is not of the routes' family".to_owned());
+                update.withdrawn.extend(networks);
+            }
+        }
+        Ok(update)
+    }
+}
+
+fn gather(all: &[PathAttribute], next_hop: IpAddr, internal: bool) -> Attributes {
+    let (mut values, mut rare) = (Values::plain(next_hop, 0), Rare::default());
+    for attribute in all {
+        match attribute {
+            PathAttribute::Origin(origin) => {
+                values.origin = [Origin::Igp, Origin::Egp, Origin::Incomplete][*origin as usize];
+            }
+            PathAttribute::AsPath(path) => {
+                // The codec has refused sets already, as RFC 9774 asks.
+                let numbers = path.segments.iter().flat_map(|segment| match segment {
+                    AsPathSegment::AsSequence(numbers) | AsPathSegment::AsSet(numbers) => numbers,
+                });
+                values.as_path = numbers.copied().map(AsNumber).collect();
+            }
+            PathAttribute::Med(med) => values.med = Some(*med),
+            PathAttribute::LocalPref(pref) => values.local_pref = internal.then_some(*pref),
+            PathAttribute::OriginatorId(id) => rare.originator = internal.then_some(*id),
+            PathAttribute::ClusterList(ids) if internal => {
+                Vec::<Ipv4Addr>::clone_from(&mut rare.clusters, ids);
+            }
+            PathAttribute::Communities(all) | PathAttribute::CommunitiesPartial(all) => {
+                values.communities = all.iter().copied().map(Community).collect();
+                rare.partial[0] = matches!(attribute, PathAttribute::CommunitiesPartial(_));
+            }
+            PathAttribute::LargeCommunities(all) | PathAttribute::LargeCommunitiesPartial(all) => {
+                let all =
+                    all.iter().map(|one| [one.global_admin, one.local_data1, one.local_data2]);
+                values.large_communities = all.map(LargeCommunity).unique().collect();
+                rare.partial[1] = matches!(attribute, PathAttribute::LargeCommunitiesPartial(_));
+            }
+            // A copy, lest it keep the whole buffer that it came in.
+            PathAttribute::Unknown(raw) if raw.flags & TRANSITIVE != 0 => {
+                let data = Bytes::copy_from_slice(&raw.data);
+                rare.others.push(PathAttribute::Unknown(RawAttribute { data, ..*raw }));
+            }
+            PathAttribute::Unknown(_)
+            | PathAttribute::ClusterList(_)
+            | PathAttribute::NextHop(_)
+            | PathAttribute::MpReachNlri(_)
+            | PathAttribute::MpUnreachNlri(_) => {}
+            other => rare.others.push(other.clone()),
+        }
+    }
+    Attributes::new(values, rare)
+}

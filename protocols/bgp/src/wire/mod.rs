@@ -1,0 +1,41 @@
+//! Between the codec's messages and our own types.
+
+mod decode;
+mod encode;
+mod notice;
+mod open;
+
+use bytes::BytesMut;
+use rustbgpd_wire::{Afi, MAX_MESSAGE_LEN, Message};
+
+use crate::config::Version;
+pub use decode::{Announcement, Update};
+pub use encode::{Dialect, announce, end_of_rib, withdraw};
+pub use notice::{Cease, Notice};
+pub use open::{Agreement, Restart, open};
+
+impl Version {
+    pub(crate) fn afi(self) -> Afi {
+        [Afi::Ipv4, Afi::Ipv6][self]
+    }
+
+    pub(crate) fn of_afi(afi: Afi) -> Option<Self> {
+        Self::BOTH.into_iter().find(|version| version.afi() == afi)
+    }
+}
+
+/// Takes the first message, if all of it has come.
+pub fn take(input: &mut BytesMut) -> Result<Option<Message>, Notice> {
+    match rustbgpd_wire::peek_message_length(input, MAX_MESSAGE_LEN)?.map(usize::from) {
+        Some(length) if length <= input.len() => {
+            let mut frame = input.split_to(length).freeze();
+            Ok(Some(rustbgpd_wire::decode_message(&mut frame, MAX_MESSAGE_LEN)?))
+        }
+        _ => Ok(None),
+    }
+}
+
+/// The bytes of a message other than an UPDATE. Ours are all short enough.
+pub fn bytes(message: &Message) -> Vec<u8> {
+    rustbgpd_wire::encode_message(message).map(Vec::from).unwrap_or_default()
+}

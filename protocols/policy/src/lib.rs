@@ -1,0 +1,27 @@
+//! The policy process. It keeps the policies and checks them at each commit. The protocols fetch
+//! them and run them on their own routes, so no route waits for this process or passes through it.
+
+mod handlers;
+
+use std::process::ExitCode;
+
+use xrl::process::FinderLost;
+use xrl::{Event, Events, Router, Status};
+use xrl_interfaces::targets;
+
+pub fn main() -> ExitCode {
+    xrl::process::run("Routing policies", targets::policy::SPEC, run)
+}
+
+async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
+    let mut store = handlers::Store::default();
+    router.set_status(Status::Ready, "");
+    loop {
+        match events.next().await {
+            Event::Calls(calls) => targets::policy::dispatch(&mut store, calls),
+            Event::Birth(_) | Event::Death(_) => {}
+            Event::Shutdown => return Ok(()),
+            Event::FinderLost => return Err(FinderLost.into()),
+        }
+    }
+}

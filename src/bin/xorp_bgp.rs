@@ -1,0 +1,5 @@
+//! The Border Gateway Protocol.
+
+fn main() -> std::process::ExitCode {
+    bgp::main()
+}

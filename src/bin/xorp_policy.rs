@@ -1,0 +1,5 @@
+//! Routing policies.
+
+fn main() -> std::process::ExitCode {
+    policy::main()
+}
