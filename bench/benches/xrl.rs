@@ -62,7 +62,8 @@ fn frame() -> anyhow::Result<Vec<u8>> {
 async fn sink(finder: &str) -> anyhow::Result<()> {
     let options = Options { finder: finder.parse()?, ..Options::default() };
     let (_router, mut events) =
-        Router::join(&options, TargetSpec { class: "sink", interfaces: &[&[METHOD]] }).await?;
+        Router::join(&options, TargetSpec { class: "sink", interfaces: &[&[METHOD]], public: &[] })
+            .await?;
     while let Event::Calls(calls) = events.next().await {
         calls.serve(|call| {
             let decode = |args: &mut xrl::atom::binary::ArgReader<'_>| {

@@ -16,14 +16,23 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use rustix::thread::CapabilitySet;
-use xrl::process::FinderLost;
+use xrl::process::{FinderLost, Privileges};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::targets;
 
 use service::Service;
 
 pub fn main() -> ExitCode {
-    xrl::process::run("The forwarding engine abstraction", targets::fea::SPEC, run)
+    xrl::process::run("The forwarding engine abstraction", targets::fea::SPEC, privileges(), run)
+}
+
+fn privileges() -> Privileges {
+    // It opens raw sockets and low ports for the protocols.
+    let network =
+        CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW | CapabilitySet::NET_BIND_SERVICE;
+    // The verifier allows arithmetic on packet pointers only with PERFMON.
+    let programs = CapabilitySet::BPF | CapabilitySet::PERFMON;
+    Privileges::AsOwner(network | programs | xdp::capabilities_for_pins())
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 
 use futures_util::future::OptionFuture;
 use tokio::time::{Duration, sleep_until, timeout};
-use xrl::process::FinderLost;
+use xrl::process::{FinderLost, Privileges};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::targets;
 
@@ -20,7 +20,7 @@ use service::Service;
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
 pub fn main() -> ExitCode {
-    xrl::process::run("The routing information base", targets::rib::SPEC, run)
+    xrl::process::run("The routing information base", targets::rib::SPEC, Privileges::NONE, run)
 }
 
 /// Serves as the RIB until it is told to stop, or the FEA or the Finder is gone.

@@ -1,78 +1,45 @@
 //! Reading and writing files safely, and with a user's rights instead of ours.
 
-use std::ffi::CString;
 use std::fs::{File, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 
 use nix::libc::{O_NOFOLLOW, O_NONBLOCK};
-use nix::unistd::{Gid, Group, Uid, User, getgrouplist};
+use nix::unistd::Uid;
 use rtrmgr_config::limits::FILE_BYTES;
 use rustix::thread;
+use xrl::account::Account;
 
-/// The group whose members may configure the router.
-pub(crate) const GROUP: &str = "xorp";
-
-/// A user of this host.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Account {
-    pub uid: Uid,
-    pub name: String,
-    /// The primary group first.
-    groups: Vec<Gid>,
+/// Runs `job` on a thread that has only this user's rights, so the kernel does every check.
+pub(crate) fn as_user<T: Send + 'static, J: FnOnce() -> io::Result<T> + Send + 'static>(
+    account: &Account,
+    job: J,
+) -> impl Future<Output = io::Result<T>> + use<T, J> {
+    let (account, (sender, result)) = (account.clone(), tokio::sync::oneshot::channel());
+    // Not one of the runtime's threads: those are used again.
+    let started = std::thread::Builder::new()
+        .spawn(move || drop(sender.send(assume(&account).and_then(|()| job()))));
+    async {
+        started?;
+        result.await.map_err(io::Error::other)?
+    }
 }
 
-impl Account {
-    /// A number without an account is a user without groups.
-    pub(crate) fn of(uid: Uid) -> Self {
-        const NO_GROUP: Gid = Gid::from_raw(65534);
-        let Ok(Some(user)) = User::from_uid(uid) else {
-            return Self { uid, name: uid.to_string(), groups: vec![NO_GROUP] };
-        };
-        let others = CString::new(user.name.as_str())
-            .ok()
-            .and_then(|name| getgrouplist(&name, user.gid).ok());
-        Self {
-            uid,
-            name: user.name,
-            groups: [user.gid].into_iter().chain(others.unwrap_or_default()).collect(),
-        }
+/// The real user id stays ours, or the user could send us signals.
+fn assume(account: &Account) -> io::Result<()> {
+    if account.uid == Uid::effective() {
+        return Ok(());
     }
-
-    pub(crate) fn may_configure(&self) -> bool {
-        let is_member = |group: Group| self.groups.contains(&group.gid);
-        self.uid.is_root()
-            || self.uid == Uid::effective()
-            || Group::from_name(GROUP).ok().flatten().is_some_and(is_member)
-    }
-
-    /// Runs `job` on a thread that has only this user's rights, so the kernel does every check.
-    pub(crate) fn run<T: Send + 'static, J: FnOnce() -> io::Result<T> + Send + 'static>(
-        &self,
-        job: J,
-    ) -> impl Future<Output = io::Result<T>> + use<T, J> {
-        let (account, (sender, result)) = (self.clone(), tokio::sync::oneshot::channel());
-        // Not one of the runtime's threads: those are used again.
-        let started = std::thread::Builder::new()
-            .spawn(move || drop(sender.send(account.assume().and_then(|()| job()))));
-        async {
-            started?;
-            result.await.map_err(io::Error::other)?
-        }
-    }
-
-    /// The real user id stays ours, or the user could send us signals.
-    fn assume(&self) -> io::Result<()> {
-        if self.uid == Uid::effective() {
-            return Ok(());
-        }
-        let groups: Vec<_> =
-            self.groups.iter().map(|group| thread::Gid::from_raw(group.as_raw())).collect();
-        thread::set_thread_groups(&groups)?;
-        thread::set_thread_res_gid(None, groups.first().copied(), None)?;
-        Ok(thread::set_thread_res_uid(None, Some(thread::Uid::from_raw(self.uid.as_raw())), None)?)
-    }
+    let groups: Vec<_> =
+        account.groups.iter().map(|group| thread::Gid::from_raw(group.as_raw())).collect();
+    thread::set_thread_groups(&groups)?;
+    thread::set_thread_res_gid(None, groups.first().copied(), None)?;
+    thread::set_thread_res_uid(None, Some(thread::Uid::from_raw(account.uid.as_raw())), None)?;
+    // The kernel takes the capabilities away by itself only from a thread that was root.
+    let held = thread::capabilities(None)?;
+    let effective = thread::CapabilitySet::empty();
+    Ok(thread::set_capabilities(None, thread::CapabilitySets { effective, ..held })?)
 }
 
 /// Reads no more than a configuration may hold.

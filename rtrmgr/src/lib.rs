@@ -6,6 +6,7 @@ mod engine;
 mod files;
 mod flags;
 mod history;
+mod notify;
 mod service;
 mod sessions;
 mod sources;
@@ -22,11 +23,13 @@ use futures_util::future::OptionFuture;
 use rtrmgr_config::Config;
 use tokio::signal::unix::{SignalKind, signal};
 use xrl::finder::Finder;
+use xrl::process::{CapabilitySet, keep_capabilities};
 use xrl::{Options, Router};
 use xrl_interfaces::targets;
 
 use engine::{Engine, Runner, Supervisor};
 use flags::Flags;
+use history::History;
 use sources::Sources;
 
 const ANOTHER_ROUTER: &str = "another router is running in this network namespace";
@@ -97,9 +100,19 @@ async fn run(flags: &Flags, sources: Sources, config: Config) -> anyhow::Result<
             xrl::JoinError::NoFinder(_, cause) => {
                 anyhow!("cannot reach our own Finder: {cause}; {LOOPBACK_HELP}")
             }
-            other => other.into(),
+            xrl::JoinError::Refused(cause) => {
+                anyhow!(
+                    "our own Finder refuses us: {cause}; does the kernel lack CONFIG_INET_DIAG?"
+                )
+            }
+            other @ xrl::JoinError::Listen(_) => other.into(),
         })?;
     let _pid_file = flags.pid_file.as_deref().map(daemon::PidFile::write).transpose()?;
+
+    // A dry run is no part of the real router's history.
+    let state_dir =
+        flags.state_dir.clone().or_else(|| history::default_dir().ok().filter(|_| !flags.dry_run));
+    shed_capabilities().context("cannot give up capabilities")?;
 
     let finder = std::rc::Rc::new(finder);
     let (runner, supervisor) = if flags.dry_run {
@@ -119,7 +132,19 @@ async fn run(flags: &Flags, sources: Sources, config: Config) -> anyhow::Result<
             Some(()) = period => {}
         }
     };
-    service::run((router, events), (flags, sources, config), engine, (hangups, quit)).await
+    let history = History::open(Arc::clone(&sources.templates), state_dir.as_deref());
+    service::run((router, events), (flags, sources, config), (engine, history), (hangups, quit))
+        .await
+}
+
+/// We hand out token files, act on files as the shells' users, and signal modules of another user.
+/// Only the programs that root runs get their own capabilities back, so anybody else must keep all.
+fn shed_capabilities() -> std::io::Result<()> {
+    if !nix::unistd::Uid::effective().is_root() || rustix::thread::no_new_privs()? {
+        return Ok(());
+    }
+    let files = CapabilitySet::CHOWN | CapabilitySet::DAC_OVERRIDE | CapabilitySet::FOWNER;
+    keep_capabilities(files | CapabilitySet::SETUID | CapabilitySet::SETGID | CapabilitySet::KILL)
 }
 
 const LOOPBACK_HELP: &str = "the processes talk over loopback, so run \"ip link set lo up\"";

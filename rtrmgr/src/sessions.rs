@@ -4,12 +4,13 @@ use std::time::{Duration, Instant};
 
 use rtrmgr_config::path::{self, Segment};
 use rtrmgr_config::template::Shape;
-use rtrmgr_config::{Config, Templates};
+use rtrmgr_config::{Config, Detail, Templates};
 use xrl::Error;
-
-use crate::files::{Account, GROUP};
+use xrl::account::{Account, XORP};
 
 const MAX_SESSIONS: usize = 256;
+/// Of those, the sessions of users who may only look.
+const MAX_GUESTS: usize = 128;
 const MAX_LOCKS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,8 @@ pub(crate) struct Session<F> {
     /// The XRL target that gets notifications.
     pub client: String,
     pub stage: Stage,
+    /// How much of the configuration it may see.
+    pub detail: Detail,
     token: String,
     /// The file with the token, until it has been read.
     token_file: Option<F>,
@@ -81,11 +84,19 @@ impl<F> Sessions<F> {
         token: String,
         file: F,
     ) -> Result<SessionId, Error> {
-        if self.all.len() >= MAX_SESSIONS {
-            let idle = self.all.iter().position(|session| session.stage == Stage::Registered);
-            self.all.remove(idle.ok_or_else(|| {
-                Error::failed(format_args!("{MAX_SESSIONS} shells are connected"))
-            })?);
+        let detail = if account.is_trusted() { Detail::Visible } else { Detail::Public };
+        let (rivals, limit): (fn(&Session<F>) -> bool, _) = match detail {
+            Detail::Public if self.all.len() < MAX_SESSIONS => {
+                (|session| session.detail == Detail::Public, MAX_GUESTS)
+            }
+            _ => (|_| true, MAX_SESSIONS),
+        };
+        if self.all.iter().filter(|session| rivals(session)).count() >= limit {
+            let idle =
+                self.all.iter().position(|one| rivals(one) && one.stage == Stage::Registered);
+            self.all.remove(
+                idle.ok_or_else(|| Error::failed(format_args!("{limit} shells are connected")))?,
+            );
         }
         self.last_id = self.last_id.wrapping_add(1);
         let (id, client) = (SessionId(self.last_id), client.to_owned());
@@ -94,6 +105,7 @@ impl<F> Sessions<F> {
             account,
             client,
             stage: Stage::Registered,
+            detail,
             token,
             token_file: Some(file),
         });
@@ -142,9 +154,9 @@ impl<F> Sessions<F> {
 
     pub(crate) fn enter(&mut self, token: &str, alone: bool) -> Result<(), Error> {
         let Session { id, account, .. } = self.get(token)?;
-        if !account.may_configure() {
+        if !account.is_trusted() {
             return Err(Error::failed(format_args!(
-                "only root and the group {GROUP} may configure the router"
+                "only root and the group {XORP} may configure the router"
             )));
         }
         let mut others = self.all.iter().filter(|other| other.id != *id && other.is_configuring());
@@ -196,9 +208,9 @@ impl<F> Sessions<F> {
     ) -> Result<Option<Account>, Error> {
         let Session { id: session, account, .. } = self.get(token)?;
         let session = *session;
-        if !account.may_configure() {
+        if !account.is_trusted() {
             return Err(Error::failed(format_args!(
-                "only root and the group {GROUP} may take locks"
+                "only root and the group {XORP} may take locks"
             )));
         }
         // A shell locks the whole for the moment of its commit, which the locks on nodes then judge.

@@ -139,3 +139,27 @@ fn the_demo_runs_from_start_to_end() {
         &format!("Read back: {count} in the XDP tries, {count} in the kernel"),
     );
 }
+
+#[test]
+fn systemd_hears_of_the_boot_each_reload_and_the_stop() {
+    let (lab, dir) = (lab!(), files(&[]));
+    let path = dir.path().join("notify");
+    let systemd = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    systemd.set_read_timeout(Some(std::time::Duration::from_mins(1))).unwrap();
+    let hear = || {
+        let mut bytes = [0; 256];
+        let length = systemd.recv(&mut bytes).unwrap();
+        String::from_utf8_lossy(&bytes[..length]).into_owned()
+    };
+    let router = Router::boot_with(&lab.router, &programs(), CONFIG, |command| {
+        command.env("NOTIFY_SOCKET", &path);
+    });
+    let router = router.unwrap();
+    assert_eq!(hear(), "READY=1\nSTATUS=Running");
+    std::fs::write(router.config_file(), "nonsense").unwrap();
+    kill(router.process.0.id(), Signal::SIGHUP);
+    assert_has(&hear(), "RELOADING=1");
+    assert_has(&hear(), "READY=1\nSTATUS=Running, but the last reload failed");
+    drop(router);
+    assert_has(&hear(), "STOPPING=1");
+}

@@ -24,7 +24,7 @@ pub fn inside<T: Send>(
 
 impl Client {
     pub async fn join(class: &'static str, interfaces: Interfaces) -> Self {
-        let spec = TargetSpec { class, interfaces };
+        let spec = TargetSpec { class, interfaces, public: &[] };
         let (xrl, events) = xrl::Router::join(&Options::default(), spec).await.unwrap();
         Self { xrl, events, interfaces, heard: VecDeque::new() }
     }

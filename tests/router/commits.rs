@@ -58,7 +58,8 @@ fn a_commit_starts_and_stops_modules_and_calls_only_for_what_changed() {
         .filter(|line| line.contains(" xrl "))
         .map(String::from)
         .collect();
-    assert!(calls.len() == 1 && calls[0].contains("replace_route4"), "{calls:?}");
+    let [route, end] = &calls[..] else { panic!("{calls:?}") };
+    assert!(route.contains("replace_route4") && end.ends_with("/apply"), "{calls:?}");
 
     router.commit("", "protocols").unwrap();
     expect_route(&lab.router, "100.64.0.0/24", "");

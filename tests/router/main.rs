@@ -5,6 +5,8 @@
 #[macro_use]
 mod support;
 
+mod access;
+mod accounts;
 mod bgp;
 mod bgp_peers;
 mod bgp_restarts;
@@ -16,6 +18,7 @@ mod forwarding;
 mod kernel;
 mod learning;
 mod links;
+mod metrics;
 mod nodes;
 mod packets;
 mod peering;

@@ -74,9 +74,6 @@ fn a_vlan_is_made_where_the_kernel_has_them_and_refused_by_name_elsewhere() {
 fn the_systems_own_addresses_are_adopted_and_the_original_state_can_be_restored() {
     let lab = lab!();
     lab.router.ip("link set r1 up\naddress add 10.0.2.1/24 dev r1").unwrap();
-    eventually("the link to come up", || {
-        host_state(&lab.router).contains("fe80::ff:fe00:201 dev r1")
-    });
     let before = host_state(&lab.router);
     let mut router = boot(
         &lab.router,

@@ -6,31 +6,9 @@ use std::path::Path;
 use bench::lab::Session;
 use xrl_interfaces::rtrmgr_client_v0_2::METHODS;
 
+use crate::accounts::*;
 use crate::client::Client;
 use crate::support::*;
-
-const NOBODY: u32 = 65534;
-/// In the group `xorp`, as far as the router can see.
-const DAEMON: u32 = 1;
-
-/// Boots behind mounts of its own: a group file with `xorp`, and a small disk at `dir/small`.
-fn boot_with_mounts(namespace: &Namespace, dir: &Path) -> Router {
-    let script = format!(
-        "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind {0}/group /etc/group && mount -t tmpfs -o size=16k none {0}/small && exec \"$0\" \"$@\"' {1} \"$@\"",
-        dir.display(),
-        programs().join("xorp_rtrmgr").display()
-    );
-    std::fs::create_dir(dir.join("small")).unwrap();
-    std::fs::write(dir.join("group"), "xorp:x:999:daemon\n").unwrap();
-    // Written by another process: a descriptor of ours could leak into a parallel test's child.
-    namespace
-        .run_with_input(
-            &format!("install -m 755 /dev/stdin {}/xorp_rtrmgr", dir.display()),
-            &script,
-        )
-        .unwrap();
-    Router::boot(namespace, dir, "interfaces interface lo default-system-config").unwrap()
-}
 
 /// A client that takes notifications.
 struct Shell {
@@ -68,7 +46,8 @@ impl Shell {
 fn with_router(test: impl AsyncFnOnce(&Router, &Path) + Send) {
     needs_root!();
     let (namespace, dir) = (Namespace::new().unwrap(), files(&[]));
-    let router = boot_with_mounts(&namespace, dir.path());
+    let router =
+        boot_with_accounts(&namespace, dir.path(), "interfaces interface lo default-system-config");
     namespace.enter(|| Ok(xrl::process::block_on(test(&router, dir.path()))?)).unwrap();
 }
 

@@ -169,26 +169,6 @@ fn a_script_waits_for_the_router_unless_told_not_to() {
     assert!(waiting.wait().unwrap().success());
 }
 
-#[test]
-fn anybody_may_look_and_only_the_privileged_configure() {
-    let lab = lab!();
-    let router = boot(&lab.router, CONFIG);
-    // The build directory may be closed to other users.
-    let dir = files(&[]);
-    for program in ["xorpsh", "xorp_show"] {
-        std::fs::copy(programs().join(program), dir.path().join(program)).unwrap();
-    }
-    let as_nobody = |script: &str| {
-        let line = format!(
-            "setpriv --reuid 65534 --regid 65534 --clear-groups {}/xorpsh",
-            dir.path().display()
-        );
-        router.namespace.run_with_input(&line, script).map_err(|error| error.to_string())
-    };
-    assert_has(&as_nobody("show route\nshow configuration fea xdp").unwrap(), "10.0.2.2 via r1");
-    assert_has(&as_nobody("configure").unwrap_err(), "only root and the group xorp");
-}
-
 const COMMANDS: &str = r#"
 say <text> {
     %command: "printf '[%s]\\n' $2 before$2after '$0'" %help: SAY;

@@ -108,6 +108,13 @@ pub fn expect_route(namespace: &Namespace, prefix: &str, text: &str) {
 
 /// All that a router could change on its host.
 pub fn host_state(namespace: &Namespace) -> String {
+    // The kernel acts on a new carrier up to a second late.
+    eventually("the links to settle", || {
+        let links = namespace.run("ip -brief address show up").unwrap();
+        let routes = namespace.run("ip -6 route show table local").unwrap();
+        let own = routes.lines().filter(|route| route.starts_with("local fe80::")).count();
+        own == links.lines().filter(|link| !link.starts_with("lo ")).count()
+    });
     let shown = [
         "ip -details link",
         "ip address",

@@ -6,6 +6,7 @@
 //!
 //! Everything here runs on one thread, inside a tokio `LocalSet`.
 
+pub mod account;
 pub mod atom;
 mod channel;
 mod error;

@@ -2,7 +2,7 @@
 
 /// Bytes in one STCP frame.
 pub const FRAME_BYTES: usize = 64 << 20;
-/// Bytes of a frame that a target buffers before it has seen a valid method key in it.
+/// Bytes of a frame that a target buffers unless it holds the key of a method that is not public.
 pub const UNKEYED_FRAME_BYTES: usize = 64 << 10;
 /// Bytes in one frame over UDP.
 pub const DATAGRAM_BYTES: usize = 60_000;
@@ -12,6 +12,10 @@ pub const LIST_DEPTH: usize = 8;
 pub const LIST_LENGTH: usize = 1 << 20;
 /// Connections that a target, or the Finder, serves at once.
 pub const CONNECTIONS: usize = 256;
+/// Of the Finder's connections, those of users who may only look.
+pub const GUEST_CONNECTIONS: usize = 128;
+/// Of those, one user's.
+pub const CONNECTIONS_PER_GUEST: usize = 32;
 /// Unanswered calls to one target.
 pub const QUEUED_CALLS: usize = 16_384;
 /// Unsent bytes to one target.
@@ -28,5 +32,7 @@ pub const FINDER_QUEUE: usize = 4096;
 pub const TARGETS_PER_CLIENT: usize = 16;
 /// Resolutions, and also watches, that one target may register.
 pub const ENTRIES_PER_TARGET: usize = 4096;
+/// The same for a user who may only look, and who may register one target on a connection.
+pub const ENTRIES_PER_GUEST: usize = 256;
 /// Bytes in a class, instance, method or atom name, or a transport address.
 pub const NAME_BYTES: usize = 255;

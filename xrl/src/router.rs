@@ -14,10 +14,10 @@ use tokio::time::Instant;
 
 use crate::channel::Dialer;
 use crate::finder::client::{Client, Request, Requests};
-use crate::target::{Handler, Target};
+use crate::target::{Handler, Method, Target};
 use crate::transport::link::{Link, Timing};
 use crate::transport::{Endpoint, Family, connect_tcp, listener};
-use crate::{Args, Channel, Error, ErrorCode, Event, Pending, Status, TargetSpec, Xrl};
+use crate::{Args, Channel, Error, ErrorCode, Event, Pending, Status, TargetSpec, Value, Xrl};
 use crate::{finder, standard};
 
 /// How to join a router.
@@ -142,7 +142,10 @@ impl Router {
             let methods = methods.iter().enumerate();
             methods.map(move |(method, &name)| (name, Handler::Process { interface, method }))
         });
+        let public = standard::PUBLIC.iter().chain(spec.public.iter().copied().flatten());
+        let public: Vec<&str> = public.copied().collect();
         let added = standard.into_iter().chain(own).flat_map(|(name, handler)| {
+            let method = Method { handler, is_public: public.contains(&name) };
             endpoints.iter().map(move |endpoint| async move {
                 let args = Args::new()
                     .with("xrl", Xrl::new(instance, name, Args::new()).to_string())
@@ -150,11 +153,13 @@ impl Router {
                     .with("protocol_args", &endpoint.address);
                 let results = dialer.finder.call(finder::ADD_XRL, args).await?;
                 let keyed = results.text("resolved_xrl_method_name")?;
-                target.methods.borrow_mut().insert(keyed.as_bytes().into(), handler);
+                target.methods.borrow_mut().insert(keyed.as_bytes().into(), method);
                 Ok::<(), Error>(())
             })
         });
         try_join_all(added.collect::<Vec<_>>()).await?;
+        // XORP's Finder lacks this method, and lets everybody call everything.
+        drop(dialer.finder.call(finder::SET_PUBLIC, named().with("methods", Value::list(public))));
         dialer.finder.call(finder::SET_ENABLED, named().with("enabled", true)).await.map(drop)
     }
 

@@ -33,6 +33,14 @@ pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
 pub(crate) const BIRTH: &str = "finder_event_observer/0.1/xrl_target_birth";
 pub(crate) const DEATH: &str = "finder_event_observer/0.1/xrl_target_death";
 
+/// Those of [`METHODS`] that any local user may call.
+pub(crate) const PUBLIC: [&str; 4] = [
+    "common/0.1/get_target_name",
+    "common/0.1/get_version",
+    "common/0.1/get_status",
+    "logging/0.1/get_level",
+];
+
 pub(crate) const METHODS: [(&str, Serve); 9] = [
     ("common/0.1/get_target_name", |target, args| {
         expect_count(args, 0)?;

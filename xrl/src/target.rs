@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::atom::binary::{ArgReader, ArgWriter, NO_ARGS};
 use crate::limits::{DEFERRED_CALLS, UNKEYED_FRAME_BYTES, UNREAD_REPLY_BYTES};
@@ -22,12 +22,14 @@ pub struct TargetSpec<'a> {
     pub class: &'a str,
     /// For each interface, its methods as `interface/version/method`.
     pub interfaces: &'a [&'a [&'a str]],
+    /// Those of the methods that any local user may call, in lists of any grouping.
+    pub public: &'a [&'a [&'a str]],
 }
 
 impl<'a> TargetSpec<'a> {
     /// A process that offers only the standard interfaces.
     pub const fn client(class: &'a str) -> Self {
-        Self { class, interfaces: &[] }
+        Self { class, interfaces: &[], public: &[] }
     }
 }
 
@@ -79,13 +81,21 @@ pub(crate) enum Handler {
     Process { interface: usize, method: usize },
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Method {
+    pub handler: Handler,
+    /// Whether anybody can have its key.
+    pub is_public: bool,
+}
+
 /// The receiving half of a router.
 pub(crate) struct Target {
     pub class: String,
     /// By keyed name. The plain names are not here, so only the Finder's clients can call.
-    pub methods: RefCell<HashMap<Box<[u8]>, Handler>>,
+    pub methods: RefCell<HashMap<Box<[u8]>, Method>>,
     pub status: RefCell<(Status, String)>,
-    pub connections: Cell<usize>,
+    /// Oldest first. Taking one out closes it.
+    pub connections: RefCell<Vec<(Rc<Connection>, DropGuard)>>,
     pub stopped: CancellationToken,
     /// Holds at most one [`Calls`] for each connection, besides what the Finder announces.
     events: mpsc::UnboundedSender<Event>,
@@ -97,7 +107,7 @@ impl Target {
             class: class.to_owned(),
             methods: RefCell::default(),
             status: RefCell::new((Status::Startup, String::new())),
-            connections: Cell::new(0),
+            connections: RefCell::default(),
             stopped: CancellationToken::new(),
             events,
         })
@@ -114,7 +124,7 @@ impl Target {
     }
 
     /// Finds the method that `family://address/keyed-method` names.
-    fn handler(&self, xrl: &[u8]) -> Option<Handler> {
+    fn method(&self, xrl: &[u8]) -> Option<Method> {
         let method = xrl.splitn(4, |&byte| byte == b'/').nth(3)?;
         self.methods.borrow().get(method).copied()
     }
@@ -124,6 +134,8 @@ impl Target {
 pub(crate) struct Connection {
     pub input: RefCell<BytesMut>,
     pub output: RefCell<Output>,
+    /// It has used a key that the Finder gives only to trusted users.
+    pub is_proven: Cell<bool>,
     frame_limit: usize,
     with_process: Cell<bool>,
     deferred: Cell<usize>,
@@ -134,6 +146,7 @@ impl Connection {
         Rc::new(Self {
             input: RefCell::default(),
             output: RefCell::default(),
+            is_proven: Cell::new(false),
             frame_limit,
             with_process: Cell::new(false),
             deferred: Cell::new(0),
@@ -169,14 +182,14 @@ impl Connection {
         Ok(())
     }
 
-    /// Only a caller who knows a method's key may make us buffer a large frame.
+    /// Only a trusted caller may make us buffer a large frame.
     fn check_partial_frame(&self, target: &Target) -> Result<(), ParseError> {
         let input = self.input.borrow();
         if input.len() > UNKEYED_FRAME_BYTES
             && let Some(frame) = Frame::parse_start(&input)?
-            && target.handler(ArgReader::request(frame.args)?.0).is_none()
+            && target.method(ArgReader::request(frame.args)?.0).is_none_or(|named| named.is_public)
         {
-            return Err(ParseError::new("a large frame names no method of ours"));
+            return Err(ParseError::new("a large frame names no method that takes one"));
         }
         Ok(())
     }
@@ -209,7 +222,9 @@ impl Connection {
                 _ => break Err(ParseError::new("a caller sent a reply")),
             };
             if xrl != last.0 {
-                last = (xrl, target.handler(xrl));
+                let method = target.method(xrl);
+                self.is_proven.update(|was| was || method.is_some_and(|named| !named.is_public));
+                last = (xrl, method.map(|named| named.handler));
             }
             let call =
                 |interface, method| Call { interface, method, args, sequence, connection: self };

@@ -24,7 +24,12 @@ const TESTS: Tools = &[
     ("mount", "mount"),
     ("vtysh", "frr"),
     ("gobgpd", "gobgpd"),
+    ("promtool", "prometheus"),
 ];
+
+/// The systemd services that some of the packages bring.
+const SERVICES: Tools =
+    &[("bird", "bird2"), ("frr", "frr"), ("gobgpd", "gobgpd"), ("prometheus", "prometheus")];
 
 pub(crate) fn everything() -> Result {
     packages(&[LAB, RIVALS, TESTS].concat())?;
@@ -47,7 +52,17 @@ pub(crate) fn packages(tools: &[(&str, &str)]) -> Result {
     };
     let missing: Vec<&str> =
         tools.iter().filter(|tool| !is_there(tool.0)).map(|tool| tool.1).collect();
-    if missing.is_empty() { Ok(()) } else { apt(&missing) }
+    if missing.is_empty() {
+        return Ok(());
+    }
+    apt(&missing)?;
+    // Debian would start these daemons at the next boot, which nobody has asked for.
+    let services = SERVICES.iter().filter(|service| missing.contains(&service.1));
+    let services: Vec<&str> = services.map(|service| service.0).collect();
+    if !services.is_empty() && Path::new("/run/systemd/system").exists() {
+        run(as_root("systemctl").args(["disable", "--now"]).args(services))?;
+    }
+    Ok(())
 }
 
 fn apt(packages: &[&str]) -> Result {

@@ -19,6 +19,10 @@ impl<F: Family> KernelBacklog<F> {
         self.due.len()
     }
 
+    pub(super) fn contains(&self, net: F::Net) -> bool {
+        self.due.contains_key(&net)
+    }
+
     /// Queues a prefix. If it is queued already, what is known of the kernel's route stands.
     pub(super) fn add(&mut self, net: F::Net, present: bool) -> &mut bool {
         self.due.entry(net).or_insert(present)

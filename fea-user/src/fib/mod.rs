@@ -72,6 +72,8 @@ pub(crate) struct Fib<F: Family> {
     table: TableId,
     xdp_backlog: BTreeSet<F::Net>,
     kernel_backlog: KernelBacklog<F>,
+    /// The prefix whose winner changed last.
+    pub latest: Option<F::Net>,
     review: Review<F>,
     learned: Learned<F>,
     /// The prefixes that have changed, while anybody wants to know.
@@ -93,6 +95,7 @@ impl<F: Family> Fib<F> {
             table: TableId::MAIN,
             xdp_backlog: BTreeSet::new(),
             kernel_backlog: KernelBacklog::default(),
+            latest: None,
             review: Review::default(),
             learned: Learned::default(),
             watched: None,
@@ -143,6 +146,7 @@ impl<F: Family> Fib<F> {
 
     /// Sets or deletes a winner. Returns whether there was one before.
     pub(crate) fn set(&mut self, net: F::Net, route: Option<Route>) -> bool {
+        self.latest = Some(net);
         let old = match route {
             Some(Route { plan, metric }) => {
                 if let Some(entry) =
@@ -238,6 +242,14 @@ impl<F: Family> Fib<F> {
     /// The next prefix whose entry in XDP may be out of date.
     pub(crate) fn next_for_xdp(&mut self) -> Option<F::Net> {
         self.xdp_backlog.pop_first()
+    }
+
+    pub(crate) fn is_due_for_xdp(&self, net: F::Net) -> bool {
+        self.xdp_backlog.contains(&net)
+    }
+
+    pub(crate) fn is_due_for_kernel(&self, net: F::Net) -> bool {
+        self.kernel_backlog.contains(net)
     }
 
     pub(crate) fn skip_xdp(&mut self) {

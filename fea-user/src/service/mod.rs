@@ -16,6 +16,7 @@ mod replicator;
 mod reports;
 mod routes;
 mod settings;
+mod timing;
 mod transactions;
 mod xdp;
 
@@ -97,6 +98,7 @@ pub(crate) struct Service {
     /// An earlier run's, until the settings say what becomes of them.
     inherited_pins: Option<Pins>,
     acceleration: Acceleration,
+    install_times: timing::InstallTimes,
 
     /// Changes interfaces, and asks the kernel short questions.
     keeper: Worker<Keeper>,
@@ -157,6 +159,7 @@ impl Service {
             fast_path: None,
             inherited_pins: Pins::find(),
             acceleration: Acceleration::default(),
+            install_times: timing::InstallTimes::default(),
             keeper: Worker::spawn("interfaces", Keeper::new(Socket::route()?)?)?,
             writer: Worker::spawn("routes", writer)?,
             writes_in_flight: 0,

@@ -9,6 +9,7 @@ use xrl_interfaces::{Family, Ipv4, Ipv6};
 use super::Service;
 use super::audit::Audit;
 use super::fib_clients::Followers;
+use super::timing::Stopwatch;
 use super::transactions::Transactions;
 use crate::fib::{Fib, Plans, Route, Surroundings, Verdict};
 use crate::kernel::routes;
@@ -42,6 +43,8 @@ pub(super) struct Forwarding<F: Family> {
     pub audit: Option<Audit<F>>,
     /// When the stale routes go.
     pub sweep_at: Option<Instant>,
+    to_xdp: Stopwatch<F>,
+    to_kernel: Stopwatch<F>,
 }
 
 impl<F: Family> Forwarding<F> {
@@ -55,6 +58,8 @@ impl<F: Family> Forwarding<F> {
             transactions,
             audit: None,
             sweep_at: None,
+            to_xdp: Stopwatch::default(),
+            to_kernel: Stopwatch::default(),
         }
     }
 }
@@ -169,12 +174,19 @@ impl Service {
     fn feed_xdp<F: Served>(&mut self) -> bool {
         let limit = self.settings.applied.max_routes;
         let is_lulled = self.due.lull.is_some();
-        let (Forwarding { fib, .. }, maps) = F::with_maps(self);
+        let (Forwarding { fib, to_xdp, to_kernel, .. }, maps) = F::with_maps(self);
+        if let Some(net) = fib.latest.take() {
+            to_xdp.start_unless_running(net);
+            if fib.is_due_for_kernel(net) {
+                to_kernel.start_unless_running(net);
+            }
+        }
         if !is_lulled {
             fib.advance_review(REVIEW_SLICE);
         }
         let Some(mut maps) = maps else {
             fib.skip_xdp();
+            *to_xdp = Stopwatch::default();
             return false;
         };
         let (before, mut homeless) = ((maps.table.filled, maps.table.missing() == 0), Vec::new());
@@ -191,21 +203,26 @@ impl Service {
         }
         homeless.extend(maps.table.flush(maps.groups).into_iter().map(Into::into));
         let changed = before != (maps.table.filled, maps.table.missing() == 0);
+        let timed = to_xdp.stop_unless(|net| fib.is_due_for_xdp(net));
+        self.install_times.xdp.record(timed);
         self.reports.no_room_in_xdp.extend(homeless);
         changed
     }
 
     fn feed_kernel<F: Served>(&mut self) {
         let limit = if self.can_write() { KERNEL_BATCH } else { 0 };
-        let changes = F::of_mut(self).fib.next_for_kernel(limit);
+        let Forwarding { fib, to_kernel, .. } = F::of_mut(self);
+        let changes = fib.next_for_kernel(limit);
+        let timed = to_kernel.stop_unless(|net| fib.is_due_for_kernel(net));
         if changes.is_empty() {
             return;
         }
         self.writes_in_flight += 1;
         self.tasks.after(
             self.writer.run(move |socket| routes::write(socket, &changes)),
-            |service, refusals| {
+            move |service, refusals| {
                 service.writes_in_flight -= 1;
+                service.install_times.kernel.record(timed);
                 service
                     .kernel_refused::<F>(&refusals?.context("cannot write routes to the kernel")?);
                 Ok(())

@@ -5,6 +5,7 @@ use xrl_interfaces::xdp_v0_1 as xdp;
 
 use super::Service;
 use super::settings::XdpSettings;
+use super::timing::BOUNDS;
 use crate::interfaces::config::check_name;
 use crate::kernel::Version;
 
@@ -76,14 +77,32 @@ impl xdp::Handler for Service {
     }
 
     fn get_usage(&mut self) -> Reply<xdp::GetUsageResults> {
-        let (groups, adjacencies) =
-            self.fast_path.as_ref().map(|one| one.groups.usage()).unwrap_or_default();
+        let fills = self.fast_path.as_ref().map(|one| one.groups.fills());
+        let [groups, adjacencies] = fills.map_or([0; 2], |fills| fills.map(|fill| fill.used));
         let pins = self.fast_path.as_ref().and_then(|fast_path| fast_path.pins.as_ref());
         Ok(xdp::GetUsageResults {
             stale_routes: count(self.v4.plans.stale_routes() + self.v6.plans.stale_routes()),
             groups: count(groups),
             adjacencies: count(adjacencies),
             pins: pins.map(|pins| pins.dir().display().to_string()).unwrap_or_default(),
+        })
+    }
+
+    fn get_maps(&mut self) -> Reply<xdp::GetMapsResults> {
+        let limit = self.settings.applied.max_routes;
+        let all = self.fast_path.iter().flat_map(|fast_path| fast_path.fills(limit));
+        let (names, used, capacities) = all
+            .map(|(name, fill)| (name.to_owned(), count(fill.used), count(fill.capacity)))
+            .collect();
+        Ok(xdp::GetMapsResults { names, used, capacities })
+    }
+
+    fn get_install_times(&mut self, kernel: bool) -> Reply<xdp::GetInstallTimesResults> {
+        let times = if kernel { &self.install_times.kernel } else { &self.install_times.xdp };
+        Ok(xdp::GetInstallTimesResults {
+            bounds: BOUNDS.into(),
+            counts: times.counts.into(),
+            seconds: times.total.as_secs_f64(),
         })
     }
 

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use rustix::mount::MountFlags;
-use rustix::thread::{LinkNameSpaceType, UnshareFlags};
+use rustix::thread::{CapabilitySet, LinkNameSpaceType, UnshareFlags};
 
 const USUAL: &str = "sys/fs/bpf";
 /// Where we mount one on a host that has none.
@@ -43,6 +43,15 @@ pub(super) fn find() -> Option<PathBuf> {
     // Our own name for it stays good when that ancestor has gone.
     let own = Path::new("/").join(dir);
     Some(if identify(&own) == identify(&found) { own } else { found })
+}
+
+/// What it takes to reach one, or to mount it.
+pub(crate) fn capabilities_for_pins() -> CapabilitySet {
+    match find() {
+        Some(found) if found.starts_with("/proc") => CapabilitySet::SYS_PTRACE,
+        Some(_) => CapabilitySet::empty(),
+        None => CapabilitySet::SYS_PTRACE | CapabilitySet::SYS_ADMIN | CapabilitySet::SYS_CHROOT,
+    }
 }
 
 pub(super) fn find_or_mount() -> anyhow::Result<PathBuf> {

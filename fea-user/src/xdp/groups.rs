@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::Ports;
-use super::pool::Pool;
+use super::pool::{Fill, Pool};
 use super::shared::Words;
 use crate::fib::{Hop, Owner, Paths, Verdict};
 use crate::kernel::state::{Links, NeighbourKey, Neighbours};
@@ -109,8 +109,12 @@ impl Groups {
     }
 
     /// How many groups, and how many adjacencies, are in use.
-    pub(crate) fn usage(&self) -> (usize, usize) {
-        (self.members.len(), self.adjacencies.len())
+    pub(crate) fn fills(&self) -> [Fill; 2] {
+        let capacity = self.group_pools.iter().map(|pool| pool.fill().capacity).sum();
+        [
+            Fill { used: self.members.len(), capacity },
+            Fill { used: self.adjacencies.len(), ..self.adjacency_pool.fill() },
+        ]
     }
 
     /// The indexes of a group's adjacencies, as the program finds them.

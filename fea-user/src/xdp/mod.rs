@@ -20,9 +20,11 @@ use fea_ebpf::source_filter;
 use ipnet::Ipv4Net;
 use xrl_interfaces::{Ipv4, Ipv6};
 
+pub(crate) use bpffs::capabilities_for_pins;
 pub use direct::build_direct_tables;
 pub(crate) use groups::{Groups, Resolver};
 pub(crate) use pins::Pins;
+use pool::Fill;
 use ports::Ports;
 pub use program::{Figures, LoadError, Program};
 use shared::Words;
@@ -161,6 +163,13 @@ impl FastPath {
         if let Some(pins) = self.pins {
             pins.remove();
         }
+    }
+
+    /// How full each map is that can run out of room.
+    pub(crate) fn fills(&self, max_routes: usize) -> impl Iterator<Item = (&str, Fill)> {
+        let names = ["TRIE4", "BLOCKS4", "TRIE6", "NODES6", "GROUPS", "ADJACENCIES"];
+        let fills = [self.v4.fills(max_routes), self.v6.fills(max_routes), self.groups.fills()];
+        names.into_iter().zip(fills.into_iter().flatten())
     }
 
     /// Marks the IPv4 sources that may be the router itself.

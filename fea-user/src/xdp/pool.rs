@@ -5,7 +5,15 @@ use std::time::Duration;
 
 use rustix::thread::{MembarrierCommand, membarrier};
 
+/// How full a map is.
+#[derive(Clone, Copy)]
+pub(crate) struct Fill {
+    pub used: usize,
+    pub capacity: usize,
+}
+
 pub(super) struct Pool<I> {
+    capacity: usize,
     fresh: Range<I>,
     /// No longer written anywhere, though a packet on another CPU may have read them.
     retired: Vec<I>,
@@ -14,16 +22,16 @@ pub(super) struct Pool<I> {
 
 impl<I: Copy + PartialOrd> Pool<I>
 where
-    Range<I>: DoubleEndedIterator<Item = I>,
+    Range<I>: DoubleEndedIterator<Item = I> + ExactSizeIterator,
 {
     pub(super) fn new(indexes: Range<I>) -> Self {
-        Self { fresh: indexes, retired: Vec::new(), free: Vec::new() }
+        Self { capacity: indexes.len(), fresh: indexes, retired: Vec::new(), free: Vec::new() }
     }
 
     /// A pool of which a dead process had taken some.
     pub(super) fn without(indexes: Range<I>, is_taken: impl Fn(I) -> bool) -> Self {
         let free = indexes.clone().rev().filter(|&index| !is_taken(index)).collect();
-        Self { free, ..Self::new(indexes.end..indexes.end) }
+        Self { capacity: indexes.len(), free, ..Self::new(indexes.end..indexes.end) }
     }
 
     /// Takes fresh indexes first, so that waiting for packets is rare.
@@ -35,6 +43,11 @@ where
             self.free = std::mem::take(&mut self.retired);
         }
         self.fresh.next().or_else(|| self.free.pop())
+    }
+
+    pub(super) fn fill(&self) -> Fill {
+        let unused = self.fresh.len() + self.retired.len() + self.free.len();
+        Fill { used: self.capacity.saturating_sub(unused), capacity: self.capacity }
     }
 
     pub(super) fn retire(&mut self, index: I) {

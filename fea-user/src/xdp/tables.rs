@@ -12,6 +12,7 @@ use xrl_interfaces::{Family, Ipv4, Ipv6};
 
 use super::direct::{Direct, Prefixes, v4, v6};
 use super::groups::Resolver;
+use super::pool::Fill;
 use super::{FastPath, Groups};
 use crate::fib::Verdict;
 
@@ -98,6 +99,11 @@ impl<F: Layout> Table<F> {
 
     pub(crate) fn prefixes(&self) -> &Prefixes<F> {
         &self.prefixes
+    }
+
+    /// Of the trie, which may hold `limit` prefixes, and of the direct table.
+    pub(super) fn fills(&self, limit: usize) -> [Fill; 2] {
+        [Fill { used: self.prefixes.len(), capacity: limit }, self.direct.fill()]
     }
 
     pub(crate) fn lacks(&self, net: F::Net) -> bool {

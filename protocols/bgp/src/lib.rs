@@ -14,14 +14,16 @@ pub mod wire;
 
 use std::process::ExitCode;
 
-use xrl::process::FinderLost;
+use xrl::process::{CapabilitySet, FinderLost, Privileges};
 use xrl::{Event, Events, Router};
 use xrl_interfaces::targets;
 
 use service::Service;
 
 pub fn main() -> ExitCode {
-    xrl::process::run("The Border Gateway Protocol", targets::bgp::SPEC, run)
+    // For port 179.
+    let privileges = Privileges::Only(CapabilitySet::NET_BIND_SERVICE);
+    xrl::process::run("The Border Gateway Protocol", targets::bgp::SPEC, privileges, run)
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {

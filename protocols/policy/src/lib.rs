@@ -5,12 +5,12 @@ mod handlers;
 
 use std::process::ExitCode;
 
-use xrl::process::FinderLost;
+use xrl::process::{FinderLost, Privileges};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::targets;
 
 pub fn main() -> ExitCode {
-    xrl::process::run("Routing policies", targets::policy::SPEC, run)
+    xrl::process::run("Routing policies", targets::policy::SPEC, Privileges::NONE, run)
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {

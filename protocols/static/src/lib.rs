@@ -9,7 +9,7 @@ mod routes;
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use xrl::process::{FinderLost, Tasks};
+use xrl::process::{FinderLost, Privileges, Tasks};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::{Ipv4, Ipv6, targets};
 
@@ -19,7 +19,7 @@ use routes::Routes;
 const RIB: &str = "rib";
 
 pub fn main() -> ExitCode {
-    xrl::process::run("Static routes", targets::static_routes::SPEC, run)
+    xrl::process::run("Static routes", targets::static_routes::SPEC, Privileges::NONE, run)
 }
 
 /// How far the first configuration has come.

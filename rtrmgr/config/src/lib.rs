@@ -20,7 +20,7 @@ pub use diagnostic::{Diagnostic, Diagnostics, Place, suggest};
 pub use encoding::decode;
 pub use lexer::{Word, quote, split_words};
 pub use plan::Plan;
-pub use render::{Delta, Detail};
+pub use render::{Delta, Detail, MASK};
 pub use template::Templates;
 pub use tree::Config;
 pub use value::{Operator, Type};

@@ -9,12 +9,16 @@ use crate::tree::Node;
 use crate::{Config, Diagnostics, Operator, Templates, Type, quote};
 
 const INDENT: usize = 4;
+/// What stands for a password.
+pub const MASK: &str = "********";
 
 /// Which nodes to write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Detail {
     /// What users have set, except hidden nodes and toggles at their default.
     Visible,
+    /// The same, with a mask for each password.
+    Public,
     /// Also the defaults.
     WithDefaults,
     /// All that was set, so that nothing is lost.
@@ -27,7 +31,9 @@ impl Detail {
         let is_idle_toggle = definition.shape == Shape::Leaf(Type::Toggle)
             && definition.default_value() == Some(node.value());
         match self {
-            Self::Visible => !definition.hidden && !node.is_defaulted() && !is_idle_toggle,
+            Self::Visible | Self::Public => {
+                !definition.hidden && !node.is_defaulted() && !is_idle_toggle
+            }
             Self::WithDefaults => !definition.hidden,
             Self::Exact => !node.is_defaulted(),
         }
@@ -66,6 +72,15 @@ impl Node {
     }
 }
 
+fn statement<'a>(node: &'a Node, templates: &'a Templates, detail: Detail) -> impl fmt::Display {
+    fmt::from_fn(move |f| match &templates[node.definition()] {
+        secret if detail == Detail::Public && secret.is_secret() => {
+            write!(f, "{}: \"{MASK}\"", secret.name)
+        }
+        _ => write!(f, "{}", node.statement(templates)),
+    })
+}
+
 struct Writer<'a> {
     templates: &'a Templates,
     detail: Detail,
@@ -81,9 +96,9 @@ impl Writer<'_> {
     fn node(&mut self, node: &Node, depth: usize) {
         let templates = self.templates;
         if !node.is_block(templates) {
-            return self.line(depth, node.statement(templates));
+            return self.line(depth, statement(node, templates, self.detail));
         }
-        self.line(depth, format_args!("{} {{", node.statement(templates)));
+        self.line(depth, format_args!("{} {{", statement(node, templates, self.detail)));
         self.children(node, depth + 1);
         self.line(depth, "}");
     }
@@ -99,7 +114,7 @@ impl Writer<'_> {
     /// Writes a block around what `inner` writes, unless that is nothing and the block not `needed`.
     fn around(&mut self, node: &Node, depth: usize, needed: bool, inner: impl FnOnce(&mut Self)) {
         let start = self.text.len();
-        self.line(depth, format_args!("{} {{", node.statement(self.templates)));
+        self.line(depth, format_args!("{} {{", statement(node, self.templates, self.detail)));
         let empty = self.text.len();
         inner(self);
         if self.text.len() > empty || needed {
@@ -136,7 +151,7 @@ impl Writer<'_> {
                 (Some(old), Some(new)) if !new.is_defaulted() => {
                     self.around(old, depth, false, |writer| writer.deletions(old, new, depth + 1));
                 }
-                (Some(old), _) => self.line(depth, old.statement(self.templates)),
+                (Some(old), _) => self.line(depth, statement(old, self.templates, self.detail)),
                 (None, _) => {}
             }
         }

@@ -11,11 +11,11 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-use rtrmgr_config::Templates;
 use rtrmgr_config::plan::Step;
 use rtrmgr_config::scope::{Scope, Stored};
 use rtrmgr_config::template::Module;
 use rtrmgr_config::template::action::{Action, Method, ProgramAction, XrlAction};
+use rtrmgr_config::{MASK, Templates};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 use xrl::finder::Finder;
@@ -237,7 +237,13 @@ impl Runner {
         let xrl =
             Xrl::new(scope.expand(templates, &action.target, &self.stored)?, &action.method, args);
         if matches!(self.mode, Mode::Printing) || tracing::enabled!(tracing::Level::DEBUG) {
-            self.show(format_args!("    xrl {xrl}"));
+            let mut shown = xrl.clone();
+            for (atom, arg) in shown.args.0.iter_mut().zip(&action.args) {
+                if arg.value.iter().flatten().any(|piece| piece.is_secret(templates)) {
+                    atom.value = MASK.into();
+                }
+            }
+            self.show(format_args!("    xrl {shown}"));
         }
         Ok(xrl)
     }
@@ -286,7 +292,11 @@ impl Runner {
             .chunks(1)
             .map(|piece| scope.expand(templates, piece, &self.stored).map(String::from));
         let parameters = parameters.collect::<Result<Vec<_>, _>>()?;
-        self.show(format_args!("    program {} with {parameters:?}", action.script));
+        let shown = parameters.iter().zip(&action.parameters);
+        let shown: Vec<&str> = shown
+            .map(|(text, piece)| if piece.is_secret(templates) { MASK } else { text })
+            .collect();
+        self.show(format_args!("    program {} with {shown:?}", action.script));
         let (stdout, stderr) = match &self.mode {
             Mode::Real(world) => timeout(PATIENCE, world.shell(&action.script, &parameters))
                 .await
@@ -337,7 +347,8 @@ impl World {
             .args(["-c", script, "sh"])
             .args(parameters)
             .env("PATH", &self.search_path)
-            .env_remove(crate::daemon::MARK);
+            .env_remove(crate::daemon::MARK)
+            .env_remove(crate::notify::SOCKET);
         command.current_dir(self.directory.as_deref().unwrap_or(".".as_ref())).process_group(0);
         let mut process = command
             .stdin(Stdio::null())

@@ -72,7 +72,10 @@ impl Supervisor {
                     )
                 })?;
             let mut command = Command::new(&path);
-            command.envs(self.environment.clone()).env_remove(crate::daemon::MARK);
+            command
+                .envs(self.environment.clone())
+                .env_remove(crate::daemon::MARK)
+                .env_remove(crate::notify::SOCKET);
             // In a group of its own it does not get the terminal's Ctrl-C, and so stops in order.
             command.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0);
             let process =

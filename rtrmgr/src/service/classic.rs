@@ -7,14 +7,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nix::unistd::Uid;
+use rtrmgr_config::Config;
 use rtrmgr_config::path::{self, Segment, Values};
-use rtrmgr_config::{Config, Detail};
+use xrl::account::Account;
 use xrl::{Error, Reply};
 use xrl_interfaces::{rtrmgr_client_v0_2 as client, rtrmgr_v0_1 as xif};
 
 use super::commits::Request;
 use super::{RUNNING, Service, TokenFile};
-use crate::files::{self, Account};
+use crate::files;
+use crate::sessions::Session;
 
 /// A file that only the user can read, under a name that nobody can foresee.
 fn write_token(token: &str, uid: Uid) -> io::Result<TokenFile> {
@@ -95,11 +97,12 @@ impl xif::Handler for Service {
         self.sessions.authenticate(userid, clientname, token)?;
         // A client that is no target cannot be watched, and ends its session itself.
         drop(self.router.watch(clientname));
-        let client = self.client(self.sessions.get(token)?);
+        let session = self.sessions.get(token)?;
+        let client = self.client(session);
         if let Some(running) = &self.running {
             drop(client.config_changed(
                 Uid::effective().as_raw(),
-                &running.render(&self.templates, Detail::Visible),
+                &running.render(&self.templates, session.detail),
                 "",
             ));
         }
@@ -139,9 +142,8 @@ impl xif::Handler for Service {
     }
 
     fn get_running_config(&mut self, token: &str) -> Reply<xif::GetRunningConfigResults> {
-        self.sessions.get(token)?;
-        let config =
-            self.running.as_ref().map(|running| running.render(&self.templates, Detail::Visible));
+        let detail = self.sessions.get(token)?.detail;
+        let config = self.running.as_ref().map(|running| running.render(&self.templates, detail));
         Ok(xif::GetRunningConfigResults {
             ready: config.is_some(),
             config: config.unwrap_or_default(),
@@ -183,10 +185,10 @@ impl xif::Handler for Service {
             (self.running()?.clone(), Arc::clone(&self.templates), self.locate(filename));
         let (client, name) =
             (client::Client::new(&self.router, target), path.display().to_string());
-        let save = move || {
-            files::replace(&path, config.render(&templates, Detail::Visible).as_bytes(), 0o640)
-        };
-        self.tasks.after(self.sessions.get(token)?.account.run(save), move |_, saved| {
+        let &Session { ref account, detail, .. } = self.sessions.get(token)?;
+        let save =
+            move || files::replace(&path, config.render(&templates, detail).as_bytes(), 0o640);
+        self.tasks.after(files::as_user(account, save), move |_, saved| {
             let problem = saved.err().map(|error| format!("cannot write {name}: {error}"));
             drop(client.config_saved_done(problem.is_none(), &problem.unwrap_or_default()));
             Ok(())
@@ -198,7 +200,7 @@ impl xif::Handler for Service {
         let (templates, path) = (Arc::clone(&self.templates), self.locate(filename));
         let name = path.display().to_string();
         let request = Request { file: name.clone(), ..self.request(token, "load")? };
-        let load = request.account.run(move || {
+        let load = files::as_user(&request.account, move || {
             let text = rtrmgr_config::decode(&files::read(&path)?);
             Ok(text.map_err(Into::into).and_then(|text| Config::parse(&templates, &text)))
         });

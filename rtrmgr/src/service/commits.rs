@@ -1,5 +1,6 @@
 //! The ways in which a commit begins, and what follows it.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +10,13 @@ use rtrmgr_config::{Config, Delta, Detail, Diagnostics, Plan};
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
+use xrl::account::Account;
 use xrl::{Error, Status};
 
 use super::{Revision, Service};
 use crate::engine::Job;
-use crate::files::Account;
 use crate::history::Record;
+use crate::notify::{self, State};
 use crate::sessions::SessionId;
 
 /// A commit that is rolled back unless another follows.
@@ -179,9 +181,9 @@ impl Service {
         if booted {
             tracing::info!(user = %account.name, "committed a change");
         }
-        if self.sessions.authenticated().next().is_some() {
-            let delta = old.delta_to(config, &self.templates, Detail::Visible);
-            for session in self.sessions.authenticated() {
+        for detail in [Detail::Visible, Detail::Public] {
+            let delta = LazyCell::new(|| old.delta_to(config, &self.templates, detail));
+            for session in self.sessions.authenticated().filter(|one| one.detail == detail) {
                 drop(self.client(session).config_changed(
                     account.uid.as_raw(),
                     &delta.additions,
@@ -200,6 +202,7 @@ impl Service {
                 service.router.set_status(Status::Ready, "");
                 tracing::info!("the router is running");
                 crate::daemon::report_booted();
+                notify::tell(State::Running);
                 Ok(())
             },
         );
@@ -210,6 +213,7 @@ impl Service {
         let (templates, path) = (Arc::clone(&self.templates), self.boot_file.clone());
         let request = Request::own("reload", &path.to_string_lossy());
         self.busy.committing = true;
+        notify::tell(State::Reloading);
         self.tasks.after(
             spawn_blocking(move || crate::sources::read_config(&templates, &path)),
             |service, read| {
@@ -219,9 +223,13 @@ impl Service {
                     config
                 });
                 service.commit_loaded(config, request, |_, outcome| match outcome {
-                    Ok(()) => tracing::info!("reloaded the configuration"),
+                    Ok(()) => {
+                        tracing::info!("reloaded the configuration");
+                        notify::tell(State::Running);
+                    }
                     Err(error) => {
                         tracing::error!("the configuration is not reloaded:\n{}", error.note);
+                        notify::tell(State::NotReloaded);
                     }
                 });
                 Ok(())

@@ -28,10 +28,10 @@ fn outcome() -> (impl FnOnce(&mut Service, Result<(), Error>), Reply<()>) {
 
 impl commit::Handler for Service {
     fn get_config(&mut self, token: &str) -> Reply<commit::GetConfigResults> {
-        self.sessions.get(token)?;
+        let detail = self.sessions.get(token)?.detail;
         Ok(commit::GetConfigResults {
             revision: self.revision.0,
-            config: self.running()?.render(&self.templates, Detail::Visible),
+            config: self.running()?.render(&self.templates, detail),
         })
     }
 
@@ -64,12 +64,16 @@ impl commit::Handler for Service {
     }
 
     fn get_commit(&mut self, token: &str, index: u32) -> Reply<String> {
-        self.sessions.get(token)?;
+        let detail = self.sessions.get(token)?.detail;
         let (read, templates) =
             (self.history.reader(index as usize).map_err(failed)?, Arc::clone(&self.templates));
-        let text =
-            spawn_blocking(move || read().map(|config| config.render(&templates, Detail::Visible)));
-        xrl::later(async { text.await.map_err(failed)?.map_err(failed) })
+        let text = spawn_blocking(move || read().map(|config| config.render(&templates, detail)));
+        let unreadable = move |error| match detail {
+            // The reason may quote the file.
+            Detail::Public => Error::failed("that commit cannot be read"),
+            _ => failed(error),
+        };
+        xrl::later(async move { text.await.map_err(failed)?.map_err(unreadable) })
     }
 
     fn get_commits(&mut self) -> Reply<commit::GetCommitsResults> {

@@ -22,7 +22,7 @@ use xrl_interfaces::{rtrmgr_client_v0_2 as client, targets};
 
 use crate::engine::{Engine, Healths, Job};
 use crate::flags::Flags;
-use crate::history::{self, History};
+use crate::history::History;
 use crate::sessions::{Session, Sessions};
 use crate::sources::Sources;
 use commits::Probation;
@@ -72,16 +72,13 @@ pub(crate) struct Service {
 pub(crate) async fn run(
     (router, events): (Router, Events),
     (flags, sources, config): (&Flags, Sources, Config),
-    engine: Engine,
+    (engine, history): (Engine, History),
     (hangups, quit): (Signal, impl Future<Output = ()>),
 ) -> anyhow::Result<()> {
-    // A dry run is no part of the real router's history.
-    let state_dir =
-        flags.state_dir.clone().or_else(|| history::default_dir().ok().filter(|_| !flags.dry_run));
     let (jobs, queue) = mpsc::channel(JOB_QUEUE);
     let mut service = Service {
         router,
-        history: History::open(Arc::clone(&sources.templates), state_dir.as_deref()),
+        history,
         templates: sources.templates,
         template_files: sources.files,
         boot_file: flags.config_file(),
@@ -101,6 +98,7 @@ pub(crate) async fn run(
     service.boot(config);
     let outcome = service.serve(events, hangups, quit).await;
     service.router.set_status(Status::Shutdown, "");
+    crate::notify::tell(crate::notify::State::Stopping);
     stop.cancel();
     engine.await.context("the modules may not have stopped")?;
     service.finish_history().await;

@@ -1,5 +1,6 @@
 use std::net::Ipv4Addr;
 
+use xrl::process::Privileges;
 use xrl::{Error, Event, Events, Ipv4Net, Reply, Router, Status};
 use xrl_interfaces::rib_v0_1 as rib;
 
@@ -56,5 +57,5 @@ async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    xrl::process::run("Announces prefixes on request", targets::beacon::SPEC, run)
+    xrl::process::run("Announces prefixes on request", targets::beacon::SPEC, Privileges::NONE, run)
 }

@@ -27,6 +27,8 @@ pub struct Method {
     pub doc: Vec<String>,
     pub args: Vec<Field>,
     pub results: Vec<Field>,
+    /// Its comment, or its interface's, says [`PUBLIC`].
+    pub is_public: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,6 +44,9 @@ pub enum Type {
     /// A list, perhaps of a stated type.
     List(Option<Box<Type>>),
 }
+
+/// The tag of a method that any local user may call.
+pub const PUBLIC: &str = "@public";
 
 pub const SCALARS: [&str; 13] = [
     "i32", "u32", "i64", "u64", "fp64", "bool", "txt", "binary", "mac", "ipv4", "ipv4net", "ipv6",

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::lexer::Token;
-use crate::model::{Field, Interface, Method, SCALARS, Specification, Target, Type};
+use crate::model::{Field, Interface, Method, PUBLIC, SCALARS, Specification, Target, Type};
 use crate::rust::names;
 use crate::{Error, Place};
 
@@ -56,6 +56,13 @@ fn unique<'a>(
     }
 }
 
+/// A comment without the [`PUBLIC`] that ends it, and whether one does.
+fn without_tag(doc: &[String]) -> (Vec<String>, bool) {
+    let text = doc.join("\n");
+    let rest = text.strip_suffix(PUBLIC).map(str::trim_end);
+    (rest.unwrap_or(&text).lines().map(str::to_owned).collect(), rest.is_some())
+}
+
 impl<'a> Parser<'a> {
     fn peek(&self, ahead: usize) -> &'a str {
         self.rest.get(ahead).map_or("", |token| &token.text)
@@ -103,7 +110,7 @@ impl<'a> Parser<'a> {
     fn interface(&mut self, keyword: &Token) -> Result<Interface, Error> {
         let name = self.versioned_name()?;
         self.expect("{")?;
-        let mut methods = Vec::<Method>::new();
+        let (mut methods, (doc, are_public)) = (Vec::<Method>::new(), without_tag(&keyword.doc));
         while !self.accept("}") {
             let name = self.name("a method name or \"}\"")?;
             let args = self.fields_after("?")?;
@@ -117,9 +124,11 @@ impl<'a> Parser<'a> {
             }
             let earlier = methods.iter().map(|method| &*method.name);
             unique(&name.text, earlier, |name| names::record(name, ""), &name.place)?;
-            methods.push(Method { name: name.text.clone(), doc: name.doc.clone(), args, results });
+            let (doc, is_public) = without_tag(&name.doc);
+            let is_public = is_public || are_public;
+            methods.push(Method { name: name.text.clone(), doc, args, results, is_public });
         }
-        Ok(Interface { name, doc: keyword.doc.clone(), methods, place: keyword.place.clone() })
+        Ok(Interface { name, doc, methods, place: keyword.place.clone() })
     }
 
     fn fields_after(&mut self, mark: &str) -> Result<Vec<Field>, Error> {

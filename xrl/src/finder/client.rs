@@ -99,6 +99,8 @@ impl Client {
             ErrorCode::CommandFailed if error.note.starts_with(super::NO_METHOD_NOTE) => {
                 Error::new(ErrorCode::NoSuchMethod, format_args!("{target} has no {method}"))
             }
+            // Asking again would not help, as it does with a target that is still starting.
+            ErrorCode::CommandFailed if error.note.starts_with(super::DENIED_NOTE) => error,
             ErrorCode::CommandFailed => Error { code: ErrorCode::ResolveFailed, ..error },
             _ => error,
         })?;

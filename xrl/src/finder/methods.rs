@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use super::registry::{ClientId, Registry, Watch};
 use super::{ADD_XRL, Access, LIST_TARGETS, LIST_XRLS, REGISTER, RESOLVE, SET_ENABLED};
+use super::{SET_PUBLIC, guests};
 use super::{UNWATCH_CLASS, UNWATCH_INSTANCE, WATCH_CLASS, WATCH_INSTANCE};
 use crate::locator::FINDER;
 use crate::standard::{VERSION, expect_count};
@@ -20,6 +21,9 @@ pub(super) struct Context<'a> {
     pub shutdown: bool,
 }
 
+const SHUTDOWN: &str = "common/0.1/shutdown";
+const REMOVE_XRL: &str = "finder/0.2/remove_xrl";
+
 type Serve = fn(&mut Context<'_>, &Args) -> Result<Args, Error>;
 
 /// Each method's name, number of arguments, and body.
@@ -28,7 +32,7 @@ const METHODS: &[(&str, usize, Serve)] = &[
     ("common/0.1/get_version", 0, |_, _| Ok(one("version", VERSION))),
     ("common/0.1/get_status", 0, |_, _| Ok(one("status", Status::Ready as u32).with("reason", ""))),
     ("common/0.1/startup", 0, |_, _| Ok(Args::new())),
-    ("common/0.1/shutdown", 0, |cx, _| {
+    (SHUTDOWN, 0, |cx, _| {
         cx.shutdown = true;
         Ok(Args::new())
     }),
@@ -51,10 +55,14 @@ const METHODS: &[(&str, usize, Serve)] = &[
         let endpoint = (args.text("protocol_name")?, args.text("protocol_args")?);
         Ok(one("resolved_xrl_method_name", cx.registry.add_xrl(cx.client, xrl(args)?, endpoint)?))
     }),
-    ("finder/0.2/remove_xrl", 1, |cx, args| {
-        cx.registry.remove_xrl(cx.client, &xrl(args)?).map(none)
+    (REMOVE_XRL, 1, |cx, args| cx.registry.remove_xrl(cx.client, &xrl(args)?).map(none)),
+    (RESOLVE, 1, |cx, args| {
+        Ok(one("resolutions", texts(cx.registry.resolve(cx.client, &xrl(args)?)?)))
     }),
-    (RESOLVE, 1, |cx, args| Ok(one("resolutions", texts(cx.registry.resolve(&xrl(args)?)?)))),
+    (SET_PUBLIC, 2, |cx, args| {
+        let (name, methods) = (args.text("instance_name")?, args.texts("methods")?);
+        cx.registry.set_public(cx.client, name, &methods).map(none)
+    }),
     (LIST_TARGETS, 0, |cx, _| {
         let mut names: Vec<&str> = cx.registry.instances().chain([FINDER]).collect();
         names.sort_unstable();
@@ -88,6 +96,9 @@ pub(super) fn serve(cx: &mut Context<'_>, request: &Xrl) -> Result<Args, Error> 
         METHODS.iter().find(|method| method.0 == request.method).ok_or_else(|| {
             Error::new(ErrorCode::NoSuchMethod, format_args!("{FINDER} has no {}", request.method))
         })?;
+    if cx.client.is_guest() && [SHUTDOWN, REMOVE_XRL].contains(&request.method.as_str()) {
+        return Err(guests::refusal(format_args!("call {}", request.method)));
+    }
     expect_count(&request.args, *count)?;
     serve(cx, &request.args)
 }

@@ -1,7 +1,9 @@
 //! The Finder: the registry that maps XRLs to transports and announces births and deaths.
 
 mod access;
+mod caller;
 pub(crate) mod client;
+mod guests;
 pub mod message;
 mod methods;
 mod registry;
@@ -21,6 +23,7 @@ pub(crate) const ADD_XRL: &str = "finder/0.2/add_xrl";
 pub(crate) const RESOLVE: &str = "finder/0.2/resolve_xrl";
 pub(crate) const LIST_TARGETS: &str = "finder/0.2/get_xrl_targets";
 pub(crate) const LIST_XRLS: &str = "finder/0.2/get_xrls_registered_by";
+pub(crate) const SET_PUBLIC: &str = "finder_access/0.1/set_public_methods";
 pub(crate) const WATCH_CLASS: &str = "finder_event_notifier/0.1/register_class_event_interest";
 pub(crate) const UNWATCH_CLASS: &str = "finder_event_notifier/0.1/deregister_class_event_interest";
 pub(crate) const WATCH_INSTANCE: &str =
@@ -36,3 +39,5 @@ pub(crate) const TUNNEL: &str = "finder_client/0.2/dispatch_tunneled_xrl";
 /// How a Finder's note starts when the target runs and lacks the method. The code is the same as
 /// for a missing target, so these words are part of the protocol.
 const NO_METHOD_NOTE: &str = "Xrl does not resolve";
+/// How it starts when the caller may only look.
+const DENIED_NOTE: &str = "permission denied";

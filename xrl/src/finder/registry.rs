@@ -1,16 +1,35 @@
 //! Who is registered, what they offer, and who watches them. No I/O.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use super::{FORGET_TARGET, FORGET_XRL, NO_METHOD_NOTE, TUNNEL};
-use crate::limits::{ENTRIES_PER_TARGET, TARGETS_PER_CLIENT};
+use super::caller::Standing;
+use super::{FORGET_TARGET, FORGET_XRL, NO_METHOD_NOTE, TUNNEL, guests};
+use crate::limits::{ENTRIES_PER_GUEST, ENTRIES_PER_TARGET, TARGETS_PER_CLIENT};
 use crate::locator::{FINDER, check_method, check_target};
 use crate::standard::{BIRTH, DEATH};
 use crate::{Args, Error, Xrl};
 
 /// One connection to the Finder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct ClientId(pub u64);
+pub(super) struct ClientId {
+    pub serial: u64,
+    pub standing: Standing,
+}
+
+impl ClientId {
+    pub(super) fn is_guest(self) -> bool {
+        self.standing != Standing::Trusted
+    }
+
+    /// How many targets it may register, and how many XRLs or watches in each.
+    fn limits(self) -> (usize, usize) {
+        if self.is_guest() {
+            (1, ENTRIES_PER_GUEST)
+        } else {
+            (TARGETS_PER_CLIENT, ENTRIES_PER_TARGET)
+        }
+    }
+}
 
 /// A request that the Finder must send.
 pub(super) enum Notice {
@@ -35,6 +54,11 @@ struct Entry {
     methods: BTreeMap<String, Vec<Xrl>>,
     resolutions: usize,
     watches: BTreeSet<Watch>,
+    /// The methods that guests may call.
+    public: BTreeSet<String>,
+    /// Who has resolved a guest's XRLs. Only they hear of its end, so that guests who come and go
+    /// cannot fill a module's queue.
+    callers: HashSet<ClientId>,
 }
 
 impl Entry {
@@ -77,7 +101,11 @@ impl Registry {
         cookie: &str,
     ) -> Result<String, Error> {
         check_target(class).and(check_target(instance))?;
+        if client.is_guest() {
+            guests::check_names((class, instance), singleton)?;
+        }
         self.remove_where(|entry| entry.cookie == cookie);
+        let (limit, _) = client.limits();
         let refusal = if class == FINDER || instance == FINDER {
             format!("the name {FINDER} is reserved")
         } else if self.entries.iter().any(|entry| {
@@ -87,8 +115,8 @@ impl Registry {
             format!("{instance} is already registered")
         } else if self.entries.iter().any(|e| e.class == class && (singleton || e.singleton)) {
             format!("{class} is already running, and there may be only one")
-        } else if self.entries.iter().filter(|e| e.client == client).count() >= TARGETS_PER_CLIENT {
-            format!("one connection may register {TARGETS_PER_CLIENT} targets at most")
+        } else if self.entries.iter().filter(|e| e.client == client).count() >= limit {
+            format!("this connection may register no more than {limit}")
         } else {
             let cookie = key()?;
             self.entries.push(Entry {
@@ -101,6 +129,8 @@ impl Registry {
                 methods: BTreeMap::new(),
                 resolutions: 0,
                 watches: BTreeSet::new(),
+                public: BTreeSet::new(),
+                callers: HashSet::new(),
             });
             return Ok(cookie);
         };
@@ -115,10 +145,15 @@ impl Registry {
         })
     }
 
-    /// The instance of that name, or else the primary of the class of that name.
+    /// The instance of that name, or else the primary of the class of that name, which is no guest.
+    fn position(&self, name: &str) -> Option<usize> {
+        let is_primary = |e: &Entry| e.class == name && e.enabled && !e.client.is_guest();
+        let instance = self.entries.iter().position(|entry| entry.instance == name);
+        instance.or_else(|| self.entries.iter().position(is_primary))
+    }
+
     fn find(&self, name: &str) -> Option<&Entry> {
-        let instance = self.entries.iter().find(|entry| entry.instance == name);
-        instance.or_else(|| self.entries.iter().find(|entry| entry.class == name && entry.enabled))
+        self.position(name).map(|index| &self.entries[index])
     }
 
     fn known(&self, name: &str) -> Result<&Entry, Error> {
@@ -133,6 +168,9 @@ impl Registry {
 
     pub(super) fn disconnect(&mut self, client: ClientId) {
         self.remove_where(|entry| entry.client == client);
+        for entry in &mut self.entries {
+            entry.callers.remove(&client);
+        }
     }
 
     fn remove_where(&mut self, gone: impl Fn(&Entry) -> bool) {
@@ -151,7 +189,23 @@ impl Registry {
         name: &str,
         on: bool,
     ) -> Result<(), Error> {
+        if client.is_guest() && !on {
+            return self.unregister(client, name);
+        }
         self.show(self.owned(client, name)?, on);
+        Ok(())
+    }
+
+    pub(super) fn set_public(
+        &mut self,
+        client: ClientId,
+        name: &str,
+        methods: &[&str],
+    ) -> Result<(), Error> {
+        let index = self.owned(client, name)?;
+        let entry = &mut self.entries[index];
+        let known = methods.iter().filter(|&&method| entry.methods.contains_key(method));
+        entry.public = known.map(|&method| method.to_owned()).collect();
         Ok(())
     }
 
@@ -169,11 +223,15 @@ impl Registry {
             self.entries[index..].rotate_left(1);
             index = self.entries.len() - 1;
         } else {
-            let Entry { class, instance, .. } = &self.entries[index];
+            let Entry { client, class, instance, callers, .. } = &self.entries[index];
             let primary = self.find(class).is_some_and(|entry| entry.instance == *instance);
             for name in [Some(instance), primary.then_some(class)].into_iter().flatten() {
-                let args = Args::new().with("target_name", name);
-                self.notices.push(Notice::ToAll(Xrl::new(name, FORGET_TARGET, args)));
+                let forget = Xrl::new(name, FORGET_TARGET, Args::new().with("target_name", name));
+                if client.is_guest() {
+                    self.notices.extend(callers.iter().map(|&to| Notice::To(to, forget.clone())));
+                } else {
+                    self.notices.push(Notice::ToAll(forget));
+                }
             }
         }
         self.entries[index].enabled = visible;
@@ -197,10 +255,12 @@ impl Registry {
         let entry = &mut self.entries[index];
         let keyed = format!("{}-{}", xrl.method, key()?);
         check_target(family).and(check_target(address)).and(check_method(&keyed))?;
-        if entry.resolutions >= ENTRIES_PER_TARGET {
-            return Err(Error::failed(format_args!(
-                "over {ENTRIES_PER_TARGET} XRLs in one target"
-            )));
+        let (_, limit) = client.limits();
+        if entry.resolutions >= limit {
+            return Err(Error::failed(format_args!("over {limit} XRLs in one target")));
+        }
+        if client.is_guest() && !guests::may_be_called_at((family, address)) {
+            return Ok(keyed);
         }
         entry.resolutions += 1;
         let resolved =
@@ -219,12 +279,22 @@ impl Registry {
         Ok(())
     }
 
-    pub(super) fn resolve(&self, xrl: &Xrl) -> Result<&[Xrl], Error> {
-        let entry = self.find(&xrl.target).filter(|entry| entry.enabled).ok_or_else(|| {
+    /// The keys in the answer are all that a caller needs, so this is where guests are stopped.
+    pub(super) fn resolve(&mut self, client: ClientId, xrl: &Xrl) -> Result<&[Xrl], Error> {
+        let entry = self.position(&xrl.target).map(|index| &mut self.entries[index]);
+        let entry = entry.filter(|entry| entry.enabled).ok_or_else(|| {
             Error::failed(format_args!("{:?} is not running, or is still starting", xrl.target))
         })?;
         let resolutions = entry.methods.get(&xrl.method).map(Vec::as_slice);
-        resolutions.ok_or_else(|| Error::failed(format_args!("{NO_METHOD_NOTE}: {xrl}")))
+        let resolutions =
+            resolutions.ok_or_else(|| Error::failed(format_args!("{NO_METHOD_NOTE}: {xrl}")))?;
+        if client.is_guest() && !entry.public.contains(&xrl.method) {
+            return Err(guests::refusal(format_args!("call {}", xrl.method)));
+        }
+        if entry.client.is_guest() {
+            entry.callers.insert(client);
+        }
+        Ok(resolutions)
     }
 
     pub(super) fn instances(&self) -> impl Iterator<Item = &str> {
@@ -252,8 +322,9 @@ impl Registry {
             }
             Watch::Instance(name) | Watch::Class(name) => check_target(name)?,
         }
-        if watcher.watches.len() >= ENTRIES_PER_TARGET {
-            return Err(Error::failed(format_args!("over {ENTRIES_PER_TARGET} watches")));
+        let (_, limit) = client.limits();
+        if watcher.watches.len() >= limit {
+            return Err(Error::failed(format_args!("over {limit} watches")));
         }
         if !watcher.watches.contains(&watch) {
             let running = subjects.filter(|subject| subject.enabled);

@@ -14,11 +14,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::codec::Framed;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::caller::Standing;
 use super::message::{Body, Codec, Message};
 use super::methods::{self, Context};
 use super::registry::{ClientId, Notice, Registry};
 use super::{Access, DEFAULT_ADDRESS, HELLO};
-use crate::limits::{CONNECTIONS, FINDER_QUEUE};
+use crate::limits::{CONNECTIONS, CONNECTIONS_PER_GUEST, FINDER_QUEUE, GUEST_CONNECTIONS};
 use crate::transport::accepted;
 use crate::{Args, Error, Xrl};
 
@@ -52,6 +53,16 @@ struct Hub {
 }
 
 impl Hub {
+    /// Guests cannot take all the room, nor one of them all the guests' room.
+    fn has_room_for(&self, new: ClientId) -> bool {
+        let guests = || self.peers.keys().filter(|client| client.is_guest());
+        self.peers.len() < CONNECTIONS
+            && (!new.is_guest()
+                || guests().count() < GUEST_CONNECTIONS
+                    && guests().filter(|old| old.standing == new.standing).count()
+                        < CONNECTIONS_PER_GUEST)
+    }
+
     fn serve(&mut self, client: ClientId, request: &Xrl) -> Result<Args, Error> {
         let Self { registry, access, .. } = self;
         let mut cx = Context { registry, access, client, shutdown: false };
@@ -164,16 +175,17 @@ async fn accept(listener: TcpListener, hub: Rc<RefCell<Hub>>) {
     loop {
         let Some((stream, peer)) = accepted(listener.accept().await).await else { continue };
         let state = &mut *hub.borrow_mut();
-        if !stream.local_addr().is_ok_and(|local| state.access.permits(peer, local)) {
+        let Some(local) = stream.local_addr().ok().filter(|&own| state.access.permits(peer, own))
+        else {
             tracing::warn!(%peer, "refused a host that is not permitted; see the flags -a and -n");
             continue;
-        }
-        if state.peers.len() >= CONNECTIONS {
-            tracing::warn!(%peer, "refused a process: {CONNECTIONS} are connected already");
+        };
+        state.last_client += 1;
+        let client = ClientId { serial: state.last_client, standing: Standing::of(peer, local) };
+        if !state.has_room_for(client) {
+            tracing::warn!(%peer, "refused a process: too many are connected already");
             continue;
         }
-        state.last_client += 1;
-        let client = ClientId(state.last_client);
         let (orders, inbox) = mpsc::channel(FINDER_QUEUE);
         let removed = CancellationToken::new();
         state.peers.insert(client, Peer { orders, _connected: removed.clone().drop_guard() });

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::OnceLock;
@@ -159,7 +160,7 @@ fn open<S>(output: &Output, name: &str, verbosity: Verbosity) -> std::io::Result
 where
     S: Subscriber + for<'a> LookupSpan<'a>,
 {
-    let append = |path| File::options().create(true).append(true).open(path);
+    let append = |path| File::options().create(true).append(true).mode(0o640).open(path);
     let style = |shape| Style { process: name.to_owned(), verbosity, shape };
     Ok(match output {
         Output::Stderr => layer(std::io::stderr, style(Shape::Line)),

@@ -3,6 +3,7 @@
 mod flags;
 pub mod logging;
 mod namespace;
+mod privileges;
 mod syslog;
 mod tasks;
 
@@ -15,6 +16,8 @@ use crate::{Events, Options, Router, TargetSpec};
 pub use flags::{FinderFlags, seconds};
 pub use logging::LogFlags;
 pub use namespace::Namespace;
+pub use privileges::{Privileges, keep_capabilities};
+pub use rustix::thread::CapabilitySet;
 pub use tasks::{Tasks, Work};
 
 /// The flags of every process.
@@ -34,26 +37,29 @@ pub struct FinderLost;
 
 /// The whole `main` of a process that has no flags of its own.
 ///
-/// Reads the command line, starts logging, joins the router as the only instance of its class, and
-/// runs `body`. SIGTERM and SIGINT arrive as [`Event::Shutdown`](crate::Event::Shutdown).
+/// Reads the command line, starts logging, gives up all but `privileges`, joins the router as the
+/// only instance of its class, and runs `body`. SIGTERM and SIGINT arrive as [`Event::Shutdown`](crate::Event::Shutdown).
 pub fn run(
     about: &'static str,
     spec: TargetSpec<'static>,
+    privileges: Privileges,
     body: impl AsyncFnOnce(Router, Events) -> anyhow::Result<()>,
 ) -> ExitCode {
     use clap::{CommandFactory, FromArgMatches};
     let matches = Flags::command().name(spec.class).about(about).get_matches();
     let flags = Flags::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    run_with(&flags, spec, body)
+    run_with(&flags, spec, privileges, body)
 }
 
 /// Like [`run`], for a process that flattens [`Flags`] into a command line of its own.
 pub fn run_with(
     flags: &Flags,
     spec: TargetSpec<'static>,
+    privileges: Privileges,
     body: impl AsyncFnOnce(Router, Events) -> anyhow::Result<()>,
 ) -> ExitCode {
     main(spec.class, &flags.log, async {
+        privileges.assume().context("cannot give up privileges")?;
         let options = Options { singleton: true, ..flags.finder.options(FinderFlags::PATIENCE)? };
         let mut stop = Box::pin(stop_signal()?);
         let (router, events) = tokio::select! {

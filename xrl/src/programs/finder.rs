@@ -22,6 +22,7 @@ pub fn main() -> ExitCode {
     process::main("finder", &log, async {
         let stop = process::stop_signal()?;
         let finder = Finder::start(access).await?;
+        process::Privileges::NONE.assume()?;
         tracing::info!("listening on {}", finder.address());
         tokio::select! {
             () = stop => {}

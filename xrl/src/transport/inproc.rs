@@ -26,6 +26,6 @@ pub(super) fn connect(address: &str) -> io::Result<DuplexStream> {
     let target = TARGETS.with_borrow(|targets| targets.get(address)?.upgrade());
     let target = target.ok_or(io::ErrorKind::ConnectionRefused)?;
     let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
-    super::listener::accept(&target, theirs);
+    super::listener::accept(&target, super::Family::InProcess, theirs);
     Ok(ours)
 }

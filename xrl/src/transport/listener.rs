@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
+use tokio_util::sync::CancellationToken;
 
 use super::{Endpoint, Family, Stream, accepted, buffer, inproc, udp};
 use crate::limits::{CONNECTIONS, FRAME_BYTES};
@@ -31,7 +32,7 @@ pub(crate) async fn listen(
             target.spawn(async move {
                 loop {
                     if let Some((stream, _)) = accepted(listener.accept().await).await {
-                        accept(&served, stream);
+                        accept(&served, family, stream);
                     }
                 }
             });
@@ -45,7 +46,7 @@ pub(crate) async fn listen(
                     if let Some((stream, _)) = accepted(listener.accept().await).await
                         && stream.set_nodelay(true).is_ok()
                     {
-                        accept(&served, stream);
+                        accept(&served, family, stream);
                     }
                 }
             });
@@ -62,19 +63,25 @@ pub(crate) async fn listen(
 }
 
 /// Serves one caller until it leaves or breaks the protocol.
-pub(super) fn accept(target: &Rc<Target>, mut stream: impl Stream + 'static) {
-    if target.connections.get() >= CONNECTIONS {
-        return tracing::warn!("refused a caller: {CONNECTIONS} are connected already");
+pub(super) fn accept(target: &Rc<Target>, family: Family, mut stream: impl Stream + 'static) {
+    let all = &mut *target.connections.borrow_mut();
+    if all.len() >= CONNECTIONS {
+        // Anybody can connect, so those who have shown no trusted key make room.
+        let Some(stranger) = all.iter().position(|(old, _)| !old.is_proven.get()) else {
+            return tracing::warn!("refused a caller: {CONNECTIONS} are connected already");
+        };
+        all.remove(stranger);
     }
-    target.connections.update(|count| count + 1);
+    let (connection, evicted) = (Connection::new(FRAME_BYTES), CancellationToken::new());
+    connection.is_proven.set(family == Family::InProcess);
+    all.push((Rc::clone(&connection), evicted.clone().drop_guard()));
     let served = Rc::clone(target);
     target.spawn(async move {
-        let connection = Connection::new(FRAME_BYTES);
         let mut closed = false;
-        let result =
-            poll_fn(|cx| exchange(&mut stream, &mut closed, &connection, &served, cx)).await;
-        served.connections.update(|count| count - 1);
-        match result {
+        let serve = poll_fn(|cx| exchange(&mut stream, &mut closed, &connection, &served, cx));
+        let result = evicted.run_until_cancelled(serve).await;
+        served.connections.borrow_mut().retain(|(other, _)| !Rc::ptr_eq(other, &connection));
+        match result.unwrap_or(Ok(())) {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                 tracing::warn!(%error, "disconnected a caller");
             }

@@ -58,7 +58,11 @@ impl World {
     }
 
     pub async fn echo(&self, families: &str) -> Echo {
-        let spec = TargetSpec { class: "echo", interfaces: &[&[ECHO, FAIL, STALL, FLOOD]] };
+        let spec = TargetSpec {
+            class: "echo",
+            interfaces: &[&[ECHO, FAIL, STALL, FLOOD]],
+            public: &[&[FAIL]],
+        };
         let (router, mut events) = Router::join(&self.options(families), spec).await.unwrap();
         let seen = Rc::<RefCell<Vec<Args>>>::default();
         let log = Rc::clone(&seen);

@@ -10,11 +10,16 @@ use ipnet::IpNet;
 use prefix_trie::{Prefix, PrefixMap};
 use xrl_interfaces::Family;
 
+use super::pool::Fill;
+
 pub(crate) type Prefixes<F> = PrefixMap<<F as Family>::Net, GroupId>;
 
 pub(crate) trait Direct<F: Family> {
     /// Follows `prefixes`, in which `net` has just been set or removed.
     fn update(&mut self, prefixes: &Prefixes<F>, net: F::Net);
+
+    /// Of the parts that hold the longer prefixes.
+    fn fill(&self) -> Fill;
 
     /// What the program finds for an address. Nothing means that it asks the trie.
     fn look_up(&self, address: F::Addr) -> Option<GroupId>;

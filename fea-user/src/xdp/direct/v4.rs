@@ -10,7 +10,7 @@ use ipnet::Ipv4Net;
 use xrl_interfaces::Ipv4;
 
 use super::{Direct, longest_match};
-use crate::xdp::pool::Pool;
+use crate::xdp::pool::{Fill, Pool};
 use crate::xdp::shared::Words;
 
 type Prefixes = super::Prefixes<Ipv4>;
@@ -118,6 +118,10 @@ impl Flat {
 }
 
 impl Direct<Ipv4> for Flat {
+    fn fill(&self) -> Fill {
+        self.pool.fill()
+    }
+
     fn look_up(&self, address: Ipv4Addr) -> Option<GroupId> {
         let address = address.to_bits() as usize;
         let short = self.short.get(address / BLOCK_ENTRIES);

@@ -9,7 +9,7 @@ use ipnet::Ipv6Net;
 use xrl_interfaces::Ipv6;
 
 use super::{Direct, longest_match};
-use crate::xdp::pool::Pool;
+use crate::xdp::pool::{Fill, Pool};
 use crate::xdp::shared::Words;
 
 type Prefixes = super::Prefixes<Ipv6>;
@@ -129,6 +129,10 @@ impl Direct<Ipv6> for Tree {
         for slot in slots(0, Ipv6Net::default(), net) {
             self.repaint(prefixes, slot, net, is_there);
         }
+    }
+
+    fn fill(&self) -> Fill {
+        self.pool.fill()
     }
 
     fn look_up(&self, address: Ipv6Addr) -> Option<GroupId> {

@@ -20,6 +20,12 @@ pub enum Piece {
     Negated(Variable),
 }
 
+impl Piece {
+    pub fn is_secret(&self, templates: &Templates) -> bool {
+        matches!(self, Self::Variable(variable) if templates[variable.definition].is_secret())
+    }
+}
+
 /// Text with variables in it.
 pub type Text = Vec<Piece>;
 

@@ -131,6 +131,13 @@ pub struct Definition {
 }
 
 impl Definition {
+    /// Whether its value is kept from users who may only look, and out of logs. The name decides,
+    /// so that this also holds with XORP's own templates.
+    pub fn is_secret(&self) -> bool {
+        self.shape == Shape::Leaf(Type::Txt)
+            && ["password", "secret"].iter().any(|word| self.name.contains(word))
+    }
+
     fn new(name: &str, shape: Shape, path: Vec<DefinitionId>) -> Self {
         Self {
             name: name.into(),

@@ -115,7 +115,7 @@ fn broken_or_oversized_text_is_refused_where_it_goes_wrong() {
             "protocols static route 10.0.0.0/8".to_owned(),
             "1:18: \"protocols static route 10.0.0.0/8\" needs \"next-hop\"",
         ),
-        ("protocols bgp { local-as: 1 }".into(), "1:11: \"bgp\" in \"protocols\" is not supported"),
+        ("protocols rip { a: 1 }".into(), "1:11: \"rip\" in \"protocols\" is not supported"),
         ("interfaces {\n  interface a {\n}".into(), "1:12: this \"{\" is never closed"),
         ("fea { } }".into(), "1:9: this \"}\" closes nothing"),
         ("fea /* xdp".into(), "1:5: this comment never ends"),

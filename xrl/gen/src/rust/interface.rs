@@ -14,6 +14,8 @@ pub(super) fn module(interface: &Interface) -> TokenStream {
     let paths =
         interface.methods.iter().map(|method| format!("{}/{}", interface.name, method.name));
     let paths: Vec<String> = paths.collect();
+    let public = paths.iter().zip(&interface.methods).filter(|(_, method)| method.is_public);
+    let public = public.map(|(path, _)| path);
     let stubs: Vec<Stub<'_>> = interface.methods.iter().map(Stub::new).collect();
     let records = stubs.iter().map(Stub::records);
     let calls = stubs.iter().zip(&paths).map(|(stub, path)| stub.call(path));
@@ -25,6 +27,8 @@ pub(super) fn module(interface: &Interface) -> TokenStream {
         #[allow(dead_code, unused_variables, clippy::all, clippy::pedantic, reason = "generated")]
         pub mod #module {
             pub const METHODS: &[&str] = &[#(#paths),*];
+            /// Those that any local user may call.
+            pub const PUBLIC: &[&str] = &[#(#public),*];
 
             #(#records)*
 

@@ -45,6 +45,7 @@ impl Specification {
                 pub const SPEC: ::xrl::TargetSpec<'static> = ::xrl::TargetSpec {
                     class: #class,
                     interfaces: &[#(super::super::#own::METHODS),*],
+                    public: &[#(super::super::#own::PUBLIC),*],
                 };
 
                 /// Every XRL of this target, one a line.

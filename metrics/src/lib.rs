@@ -1,0 +1,84 @@
+//! The exporter of Prometheus metrics. At each scrape it asks the other processes what `show`
+//! commands ask, so they do nothing for it in between, and only this process faces the scrapers.
+
+mod collect;
+mod http;
+mod page;
+
+use std::net::{IpAddr, SocketAddr};
+use std::process::ExitCode;
+
+use tokio::sync::{mpsc, oneshot};
+use xrl::process::{FinderLost, Privileges};
+use xrl::{Error, Event, Events, Reply, Router, Status};
+use xrl_interfaces::{metrics_v0_1 as xif, targets};
+
+pub fn main() -> ExitCode {
+    xrl::process::run("Prometheus metrics", targets::metrics::SPEC, Privileges::NONE, run)
+}
+
+/// An order to listen somewhere else.
+struct Move {
+    address: SocketAddr,
+    answer: oneshot::Sender<Result<(), Error>>,
+}
+
+struct Exporter {
+    moves: mpsc::Sender<Move>,
+}
+
+impl xif::Handler for Exporter {
+    fn listen(&mut self, address: &str, port: u32) -> Reply<()> {
+        let host: IpAddr = address
+            .parse()
+            .map_err(|_| Error::failed(format_args!("{address:.80?} is not an IP address")))?;
+        let port = port.try_into().map_err(|_| Error::failed("a port is 65535 at most"))?;
+        let (answer, outcome) = oneshot::channel();
+        let order = Move { address: SocketAddr::new(host, port), answer };
+        self.moves.try_send(order).map_err(|_| Error::failed("another address is being set"))?;
+        xrl::later(async { outcome.await.map_err(Error::failed)? })
+    }
+}
+
+/// Serves on the last address that could be had.
+async fn serve(router: Router, mut moves: mpsc::Receiver<Move>) {
+    let mut next = moves.recv().await;
+    let mut current = None;
+    while let Some(Move { address, answer }) = next {
+        // The old socket is closed by now, since it may be in the way of the new one.
+        let (listener, outcome) = match http::bind(address) {
+            Ok(listener) => {
+                tracing::info!("serving http://{address}/metrics");
+                current = Some(address);
+                (Some(listener), Ok(()))
+            }
+            Err(error) => (
+                current.and_then(|old| http::bind(old).ok()),
+                Err(Error::failed(format_args!("cannot listen on {address}: {error}"))),
+            ),
+        };
+        drop(answer.send(outcome));
+        next = match listener {
+            None => moves.recv().await,
+            Some(listener) => tokio::select! {
+                next = moves.recv() => next,
+                () = http::serve(listener, async || collect::all(&router).await) => None,
+            },
+        };
+    }
+}
+
+async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
+    router.set_status(Status::Ready, "");
+    let (moves, orders) = mpsc::channel(1);
+    tokio::task::spawn_local(serve(router, orders));
+    let mut exporter = Exporter { moves };
+    loop {
+        match events.next().await {
+            Event::Calls(calls) => targets::metrics::dispatch(&mut exporter, calls),
+            Event::Birth(_) | Event::Death(_) => {}
+            Event::Shutdown => return Ok(()),
+            Event::FinderLost => return Err(FinderLost.into()),
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Prometheus metrics.
+
+fn main() -> std::process::ExitCode {
+    metrics::main()
+}
