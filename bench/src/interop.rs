@@ -175,7 +175,9 @@ impl<W: Write> Interop<'_, W> {
         writeln!(self.out, "XORP's RIP and OSPFv2 under our router manager, Finder and RIB")?;
         let lab = Lab::new()?;
         self.link_modules(dir, &["xorp_policy", "xorp_rip", "xorp_ospfv2"])?;
-        for (name, text) in rtrmgr_config::BUILT_IN_TEMPLATES {
+        // Our BGP needs our policy process, whose place XORP's takes.
+        let ours = rtrmgr_config::BUILT_IN_TEMPLATES.iter();
+        for (name, text) in ours.filter(|file| !["bgp.tp", "policy.tp"].contains(&file.0)) {
             fs::write(dir.join(name), text)?;
         }
         for name in ["policy.tp", "rip.tp", "ospfv2.tp"] {

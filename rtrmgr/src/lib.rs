@@ -34,6 +34,11 @@ use sources::Sources;
 
 const ANOTHER_ROUTER: &str = "another router is running in this network namespace";
 
+/// The command line, for the manual.
+pub fn command() -> clap::Command {
+    <Flags as clap::CommandFactory>::command()
+}
+
 pub fn main() -> ExitCode {
     let flags = Flags::parse();
     // Mistakes in files go to stderr as a compiler's do, wherever the log goes.

@@ -22,6 +22,13 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use flags::Flags;
+#[doc(hidden)]
+pub use shell::read_line;
+
+/// The command line, for the manual.
+pub fn command() -> clap::Command {
+    <Flags as clap::CommandFactory>::command()
+}
 
 pub fn main() -> ExitCode {
     let flags = Flags::parse();

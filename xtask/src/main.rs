@@ -1,5 +1,7 @@
 //! The project's chores. It has no dependencies from outside, so that it builds anywhere at once.
 
+mod deb;
+mod fuzz;
 mod setup;
 mod shell;
 
@@ -20,6 +22,10 @@ Usage: cargo xtask COMMAND
   chaos [--seed N]        Strike a router at random, and check it after each round
         [--rounds N]
   interop --xorp PREFIX   Run an installed XORP's processes together with ours
+  fuzz [--seconds N]      Run each fuzz target, or those named, for three minutes
+       [TARGET]...
+  deb                     Build a Debian package into target/debian
+  docs                    Generate the reference pages in docs/reference
   setup                   Install what the other commands need
   build                   Build the programs into target/release
   build-ebpf              Build only the XDP program
@@ -41,6 +47,9 @@ fn main() -> ExitCode {
             setup::packages(setup::RIVALS).and_then(|()| lab("convergence", rest))
         }
         (Some("bench"), _) => bench(rest),
+        (Some("fuzz"), _) => fuzz::fuzz(rest),
+        (Some("deb"), []) => build().and_then(|()| deb::package()),
+        (Some("docs"), []) => run(&mut cargo("run --locked --package xorpedo-manual -- reference")),
         (Some("setup"), []) => setup::everything(),
         (Some("build"), []) => build(),
         (Some("build-ebpf"), []) => build_ebpf(),
@@ -62,8 +71,9 @@ fn main() -> ExitCode {
 
 fn build() -> Result {
     setup::toolchain()?;
-    // Both packages at once, so that they share one build of their dependencies.
-    run(&mut cargo("build --release --locked --package xorpedo --package xorpedo-bench"))
+    // All at once, so that they share one build of their dependencies.
+    let packages = ["-pxorpedo", "-pxorpedo-bench", "-pxorpedo-manual"];
+    run(cargo("build --release --locked").args(packages))
 }
 
 fn build_ebpf() -> Result {

@@ -6,9 +6,9 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-pub(crate) type Result = std::result::Result<(), Box<dyn std::error::Error>>;
+pub(crate) type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-fn project_dir() -> &'static Path {
+pub(crate) fn project_dir() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new("."))
 }
 
@@ -59,6 +59,15 @@ pub(crate) fn run(command: &mut Command) -> Result {
         Ok(())
     } else {
         Err(format!("{} failed ({status})", describe(command)).into())
+    }
+}
+
+/// What it prints, without the last line's end.
+pub(crate) fn output(command: &mut Command) -> Result<String> {
+    match command.stderr(Stdio::inherit()).output() {
+        Ok(done) if done.status.success() => Ok(String::from_utf8(done.stdout)?.trim_end().into()),
+        Ok(done) => Err(format!("{} failed ({})", describe(command), done.status).into()),
+        Err(error) => Err(format!("cannot run {}: {error}", describe(command)).into()),
     }
 }
 

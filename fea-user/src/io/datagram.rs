@@ -190,8 +190,7 @@ fn receive_now(socket: &Socket) -> io::Result<Datagram> {
             ControlMessageOwned::Unknown(other)
                 if other.cmsg_header.cmsg_type == libc::IPV6_HOPOPTS =>
             {
-                datagram.router_alert =
-                    has_router_alert(Version::V6, other.data_bytes.get(2..).unwrap_or_default());
+                datagram.router_alert = super::header::hop_by_hop_alerts(&other.data_bytes);
             }
             _ => {}
         }
@@ -199,18 +198,4 @@ fn receive_now(socket: &Socket) -> io::Result<Datagram> {
     let length = got.bytes;
     data.truncate(length);
     Ok(Datagram { data, ..datagram })
-}
-
-/// Looks through IPv4's options, or those of a hop-by-hop header.
-pub(super) fn has_router_alert(version: Version, mut options: &[u8]) -> bool {
-    loop {
-        let length = match (version, options) {
-            (Version::V4, [0x94, ..]) | (Version::V6, [5, ..]) => return true,
-            (Version::V4, [1, ..]) | (Version::V6, [0, ..]) => 1,
-            (Version::V4, [2..=u8::MAX, length @ 2..=u8::MAX, ..]) => usize::from(*length),
-            (Version::V6, [_, length, ..]) => usize::from(*length) + 2,
-            _ => return false,
-        };
-        options = options.get(length..).unwrap_or_default();
-    }
 }

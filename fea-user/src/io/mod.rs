@@ -1,6 +1,7 @@
 //! Sockets that the FEA holds for routing protocols, so that those need no privileges.
 
 mod datagram;
+mod header;
 mod raw;
 mod socket_handlers;
 mod sockets;

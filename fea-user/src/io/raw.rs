@@ -64,10 +64,9 @@ fn open(version: Version, protocol: u8) -> std::io::Result<Socket> {
 
 /// Takes IPv4's header off the data. The kernel has checked it.
 fn unwrap_ipv4(packet: &mut Datagram) -> Option<()> {
-    let header = packet.data.get(..usize::from(packet.data.first()? & 15) * 4)?;
-    packet.router_alert = datagram::has_router_alert(Version::V4, header.get(20..)?);
-    (packet.tos, packet.ttl) = (header[1].into(), header[8].into());
-    packet.data = packet.data[header.len()..].to_vec();
+    let (header, payload) = super::header::Ipv4Header::split(&packet.data)?;
+    (packet.tos, packet.ttl) = (header.tos.into(), header.ttl.into());
+    (packet.router_alert, packet.data) = (header.router_alert, payload.to_vec());
     Some(())
 }
 

@@ -3,6 +3,9 @@
 mod commands;
 mod configure;
 mod help;
+mod probe;
+
+pub use probe::read_line;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;

@@ -116,7 +116,7 @@ impl LogFlags {
 }
 
 /// A bare word must be a level: taken as a module name, a typo would silence everything else.
-fn parse_filter(text: &str) -> anyhow::Result<Targets> {
+pub fn parse_filter(text: &str) -> anyhow::Result<Targets> {
     for part in text.split(',').filter(|part| !part.contains('=')) {
         if part != "off" && part.parse::<Level>().is_err() {
             bail!("{part:?} is not off, error, warn, info, debug or trace");

@@ -45,6 +45,11 @@ const AFTER_HELP: &str = "Example:
 
 Exit status: 0 on success, 3 if a call failed, 2 for wrong flags, and 1 for anything else.";
 
+/// The command line, for the manual.
+pub fn command() -> clap::Command {
+    <Flags as clap::CommandFactory>::command()
+}
+
 pub fn main() -> ExitCode {
     let flags = Flags::parse();
     let Err(error) = process::block_on(run(&flags)).map_err(anyhow::Error::from).flatten() else {

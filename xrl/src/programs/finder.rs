@@ -17,6 +17,11 @@ struct Flags {
     log: LogFlags,
 }
 
+/// The command line, for the manual.
+pub fn command() -> clap::Command {
+    <Flags as clap::CommandFactory>::command()
+}
+
 pub fn main() -> ExitCode {
     let Flags { access, log } = Flags::parse();
     process::main("finder", &log, async {

@@ -71,6 +71,8 @@ pub struct Far {
     pub is_stuck: bool,
     pub unread: BytesMut,
     four_byte: bool,
+    /// Its OPEN is arbitrary bytes, so the form of the UPDATEs that it gets is not known.
+    is_unknown: bool,
 }
 
 pub struct Rig {
@@ -276,6 +278,7 @@ impl Far {
     fn read(&mut self) {
         while let Some(message) = wire::take(&mut self.unread).unwrap() {
             let word = match message {
+                Message::Update(_) if self.is_unknown => continue,
                 Message::Update(message) => {
                     let dialect = Dialect { four_byte: self.four_byte, internal: true };
                     self.take(Update::read(&message, dialect).unwrap());
@@ -319,6 +322,7 @@ pub fn survive(bytes: &[u8]) {
             rig.establish(peer, None);
         } else {
             rig.connect(peer, false);
+            rig.far(peer).is_unknown = true;
         }
     }
     let kept = net("192.0.2.0/24");
