@@ -39,7 +39,8 @@ pub(crate) fn fuzz(args: &[OsString]) -> Result {
         let mut fuzzer = Command::new(target_dir().join(&host).join("fuzz/xorpedo-fuzz"));
         fuzzer.current_dir(&dir).env("FUZZ_TARGET", &target).arg("corpus").arg(seeds.join(&target));
         fuzzer.arg(format!("-max_total_time={seconds}"));
-        fuzzer.args(["-timeout=10", "-max_len=4096", "-verbosity=0", "-print_final_stats=1"]);
+        fuzzer.args(["-timeout=10", "-max_len=4096", "-print_final_stats=1"]);
+        fuzzer.args(["-verbosity=0", "-print_funcs=0"]);
         eprintln!("Fuzzing {}", target.display());
         if run(&mut fuzzer).is_err() {
             failed.push(dir);

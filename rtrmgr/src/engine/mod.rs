@@ -3,6 +3,7 @@
 mod commit;
 mod lifecycle;
 mod runner;
+mod scripts;
 mod supervisor;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,38 +1,30 @@
 //! Carrying out the templates' actions, or only pretending to.
 
 use std::collections::VecDeque;
-use std::ffi::OsString;
 use std::io::Write;
-use std::path::PathBuf;
-use std::process::Stdio;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use anyhow::{Context, anyhow};
 use rtrmgr_config::plan::Step;
 use rtrmgr_config::scope::{Scope, Stored};
 use rtrmgr_config::template::Module;
 use rtrmgr_config::template::action::{Action, Method, ProgramAction, XrlAction};
 use rtrmgr_config::{MASK, Templates};
-use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 use xrl::finder::Finder;
 use xrl::{Args, Atom, ErrorCode, Kind, Pending, Pipeline, Router, Value, Xrl};
 
+use super::scripts::Scripts;
 use crate::flags::Flags;
 
 /// For one call or program.
 const PATIENCE: Duration = Duration::from_mins(2);
-/// Of each of a program's two outputs.
-const OUTPUT_BYTES: u64 = 16 << 20;
 
 struct World {
     router: Router,
     finder: Rc<Finder>,
-    search_path: OsString,
-    directory: Option<PathBuf>,
+    scripts: Scripts,
 }
 
 enum Mode {
@@ -80,15 +72,7 @@ async fn reply(method: &str, call: Pending<Args>) -> anyhow::Result<Args> {
 
 impl Runner {
     pub(crate) fn real(router: Router, finder: Rc<Finder>, flags: &Flags) -> Self {
-        let inherited =
-            std::env::var_os("PATH").unwrap_or_else(|| "/usr/sbin:/usr/bin:/sbin:/bin".into());
-        let dirs = flags
-            .commands
-            .iter()
-            .filter_map(|dir| std::path::absolute(dir).ok())
-            .chain(std::env::split_paths(&inherited));
-        let search_path = std::env::join_paths(dirs).unwrap_or(inherited.clone());
-        Self::new(Mode::Real(World { router, finder, search_path, directory: flags.root.clone() }))
+        Self::new(Mode::Real(World { router, finder, scripts: Scripts::new(flags) }))
     }
 
     pub(crate) fn silent() -> Self {
@@ -298,7 +282,7 @@ impl Runner {
             .collect();
         self.show(format_args!("    program {} with {shown:?}", action.script));
         let (stdout, stderr) = match &self.mode {
-            Mode::Real(world) => timeout(PATIENCE, world.shell(&action.script, &parameters))
+            Mode::Real(world) => timeout(PATIENCE, world.scripts.run(&action.script, &parameters))
                 .await
                 .context("the program does not end")??,
             _ => Default::default(),
@@ -316,59 +300,4 @@ impl Runner {
 fn blank(kind: Kind) -> Value {
     let texts = ["", "0", "0.0.0.0", "0.0.0.0/0", "::", "::/0", "0:0:0:0:0:0"];
     texts.into_iter().find_map(|text| Value::parse(kind, text).ok()).unwrap_or(Value::U32(0))
-}
-
-/// Kills a program and all that it has started, if it is given up before it has ended.
-struct Group(Option<u32>);
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        if let Some(pid) = self.0 {
-            let _ = killpg(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
-        }
-    }
-}
-
-async fn capture(pipe: Option<impl AsyncRead + Unpin>) -> anyhow::Result<String> {
-    let mut bytes = Vec::new();
-    if pipe.context("no pipe")?.take(OUTPUT_BYTES + 1).read_to_end(&mut bytes).await? as u64
-        > OUTPUT_BYTES
-    {
-        bail!("the program wrote more than {} MiB", OUTPUT_BYTES >> 20);
-    }
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
-}
-
-impl World {
-    /// Returns what the script wrote to stdout and stderr.
-    async fn shell(&self, script: &str, parameters: &[String]) -> anyhow::Result<(String, String)> {
-        let mut command = tokio::process::Command::new("/bin/sh");
-        command
-            .args(["-c", script, "sh"])
-            .args(parameters)
-            .env("PATH", &self.search_path)
-            .env_remove(crate::daemon::MARK)
-            .env_remove(crate::notify::SOCKET);
-        command.current_dir(self.directory.as_deref().unwrap_or(".".as_ref())).process_group(0);
-        let mut process = command
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .context("cannot run the program")?;
-        let mut group = Group(process.id());
-        let (stdout, stderr) =
-            tokio::try_join!(capture(process.stdout.take()), capture(process.stderr.take()))?;
-        let status = process.wait().await?;
-        group.0 = None;
-        if !status.success() {
-            let said = stderr.trim();
-            bail!(
-                "the program failed ({status}){}{}",
-                if said.is_empty() { "" } else { ": " },
-                &said[..said.floor_char_boundary(2000)]
-            );
-        }
-        Ok((stdout, stderr))
-    }
 }

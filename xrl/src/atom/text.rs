@@ -70,11 +70,6 @@ impl Value {
         value.ok_or_else(|| ParseError::expected(format_args!("a valid {kind}"), text))
     }
 
-    /// Reads a value as it stands in an XRL.
-    pub fn parse_escaped(kind: Kind, text: &str) -> Result<Self, ParseError> {
-        parse_value(kind, text, 0)
-    }
-
     /// The value as it stands in an XRL.
     fn escaped(&self) -> impl fmt::Display {
         fmt::from_fn(move |f| match self {
