@@ -96,7 +96,7 @@ pub(crate) fn package() -> Result {
     let kibibytes: u64 = files.map(|file| file.len().div_ceil(1024)).sum();
     let control = format!(
         "Package: xorpedo\nVersion: {VERSION}\nArchitecture: {architecture}\n\
-         Installed-Size: {kibibytes}\nDepends: {}, adduser, init-system-helpers\n{}",
+         Installed-Size: {kibibytes}\nDepends: {}, adduser\n{}",
         libraries(&dir, &root)?,
         fs::read_to_string(project_dir().join("packaging/control"))?
     );

@@ -41,7 +41,7 @@ struct Flags {
 }
 
 const AFTER_HELP: &str = "Example:
-  call_xrl 'finder://rib/rib/0.1/lookup_route_by_dest4?addr:ipv4=192.0.2.1&unicast:bool=true&multicast:bool=false'
+  call_xrl 'fea/fti/0.2/lookup_route_by_dest4?dst:ipv4=192.0.2.1'
 
 Exit status: 0 on success, 3 if a call failed, 2 for wrong flags, and 1 for anything else.";
 
