@@ -38,6 +38,7 @@ enum Command {
         xorp: PathBuf,
     },
     /// Measure the XDP program beside the kernel and a forwarder on its FIB
+    #[command(override_usage = "cargo xtask bench forwarding [OPTIONS]")]
     Forwarding {
         #[command(flatten)]
         tables: Tables,
@@ -49,6 +50,7 @@ enum Command {
         chart: Option<PathBuf>,
     },
     /// Measure how soon routes take effect, and in how much memory
+    #[command(override_usage = "cargo xtask bench convergence [OPTIONS]")]
     Convergence {
         #[command(flatten)]
         tables: Tables,

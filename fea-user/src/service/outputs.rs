@@ -22,7 +22,8 @@ const XDP_SLICE: usize = 256;
 const REVIEW_SLICE: usize = 1024;
 const KERNEL_BATCH: usize = 2048;
 /// While XDP is this far behind it gets the cores, and the kernel's routes gather for a cheap order.
-const XDP_FIRST: usize = 16_384;
+/// A lower mark would also stop the kernel's writer, the slowest stage, at the pace of a BGP peer.
+const XDP_FIRST: usize = 131_072;
 /// With more than one, the writer has the next batch at hand when it finishes one.
 const BATCHES_IN_FLIGHT: usize = 4;
 
