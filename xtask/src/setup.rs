@@ -1,11 +1,13 @@
 //! Installing what is missing.
 
+use std::ffi::OsString;
+use std::fs;
 use std::path::Path;
 use std::process::Command;
 
 use ebpf_toolchain::{Compiler, DEBIAN_COMPILER_PACKAGES, INSTALL_LINKER, LLVM_BIN, LLVM_PACKAGE};
 
-use crate::shell::{Result, as_root, cargo, run, succeeds};
+use crate::shell::{Result, as_root, cargo, run, succeeds, target_dir};
 
 /// Programs, each with the Debian package that has it.
 type Tools = &'static [(&'static str, &'static str)];
@@ -65,6 +67,20 @@ pub(crate) fn packages(tools: &[(&str, &str)]) -> Result {
     Ok(())
 }
 
+/// Options that show apt the sources that it lacks, without a change to the system's own list.
+fn further_sources() -> Result<Vec<OsString>> {
+    if !ebpf_toolchain::lacks_security_suite() {
+        return Ok(Vec::new());
+    }
+    eprintln!("Using this source too, for this step only: {}", ebpf_toolchain::SECURITY_SUITE);
+    let own = fs::read_to_string("/etc/apt/sources.list").unwrap_or_default();
+    let list = target_dir().join("sources.list");
+    fs::write(&list, format!("{own}\n{}\n", ebpf_toolchain::SECURITY_SUITE))?;
+    let mut option = OsString::from("Dir::Etc::SourceList=");
+    option.push(list);
+    Ok(vec!["--option".into(), option])
+}
+
 fn apt(packages: &[&str]) -> Result {
     if !Path::new("/usr/bin/apt-get").exists() {
         return Err(format!(
@@ -74,8 +90,9 @@ fn apt(packages: &[&str]) -> Result {
         .into());
     }
     eprintln!("Installing Debian packages: {}", packages.join(" "));
+    let sources = further_sources()?;
     // A benchmark's standard output is for its figures.
-    run(as_root("apt-get").args(["update", "--quiet"]).stdout(std::io::stderr()))?;
+    run(as_root("apt-get").args(["update", "--quiet"]).args(&sources).stdout(std::io::stderr()))?;
     let install = [
         "DEBIAN_FRONTEND=noninteractive",
         // The tests start their own daemons, in their own namespaces.
@@ -86,7 +103,7 @@ fn apt(packages: &[&str]) -> Result {
         "--yes",
         "--no-install-recommends",
     ];
-    run(as_root("env").args(install).args(packages).stdout(std::io::stderr()))
+    run(as_root("env").args(install).args(sources).args(packages).stdout(std::io::stderr()))
 }
 
 /// Installs a compiler and a linker for the BPF target.

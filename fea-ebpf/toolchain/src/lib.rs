@@ -17,6 +17,8 @@ pub const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
 /// The arguments of the cargo command that installs the linker.
 pub const INSTALL_LINKER: &str =
     "install bpf-linker --version 0.13.0 --locked --no-default-features --features llvm-22";
+/// Where Debian 12 has its recent compilers, as a line for `sources.list`.
+pub const SECURITY_SUITE: &str = "deb http://deb.debian.org/debian-security bookworm-security main";
 
 pub enum Error {
     NoCompiler,
@@ -30,6 +32,10 @@ impl fmt::Display for Error {
             return write!(f, "the eBPF program does not build:\n{log}");
         }
         writeln!(f, "the eBPF toolchain is missing. Run `cargo xtask setup`, or:")?;
+        if lacks_security_suite() {
+            writeln!(f, "  echo '{SECURITY_SUITE}' | sudo tee -a /etc/apt/sources.list")?;
+        }
+        writeln!(f, "  sudo apt-get update")?;
         if matches!(self, Self::NoCompiler) {
             let packages = DEBIAN_COMPILER_PACKAGES.join(" ");
             writeln!(f, "  rustup component add rust-src || sudo apt-get install {packages}")?;
@@ -73,6 +79,14 @@ impl Compiler {
 
 pub fn has_linker() -> bool {
     output("bpf-linker", &["--version"]).is_some()
+}
+
+/// Whether this is a Debian 12 without [`SECURITY_SUITE`], as debootstrap leaves it.
+pub fn lacks_security_suite() -> bool {
+    let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    release.lines().any(|line| line == "VERSION_CODENAME=bookworm")
+        && output("apt-get", &["indextargets", "--no-release-info"])
+            .is_some_and(|sources| !sources.contains("bookworm-security"))
 }
 
 /// The directory of the eBPF crate.
