@@ -87,7 +87,7 @@ pub(crate) fn replace(path: &Path, content: &[u8], mode: u32) -> io::Result<()> 
     let mut new = tempfile::Builder::new()
         .prefix(".xorp")
         .tempfile_in(dir)
-        .map_err(|error| io::Error::from(error.kind()))?;
+        .map_err(|error| dir.metadata().err().unwrap_or_else(|| error.kind().into()))?;
     new.as_file_mut().write_all(content)?;
     if let Some(old) = &old {
         // Only root can give a file away; others keep at least the group, if they are in it.

@@ -18,6 +18,7 @@ fn a_password_must_be_the_same_on_both_sides_whoever_connects() {
         let _bird = far_bird(&lab, &format!("password \"{password}\"; {theirs}"));
         eventually("a refused segment", || failures() != before);
         assert!(crate::peering::peer(&router, "10.0.2.2")["session"].is_null());
+        expect_shown(&router, "show bgp peers 10.0.2.2", "MD5 password set");
         router
             .commit(&format!("protocols bgp peer 10.0.2.2 md5-password \"{password}\""), "")
             .unwrap();

@@ -11,6 +11,8 @@ fn a_changed_policy_takes_effect_on_commit_and_resets_no_peering() {
     let router = boot(&lab.router, &config(&format!("require-policy\n{BOTH}"), ""));
     let (_far, near) = (far_bird(&lab, ""), near_bird(&lab, 65003, ""));
     expect_shown(&router, "show bgp routes 198.18.0.1", "rejected: the peer has no import policy");
+    expect_shown(&router, "show bgp peers 10.0.2.2", "no import or export policy");
+    expect_shown(&router, "show bgp peers 10.0.2.2", "Capabilities ipv4-unicast");
     let policies = r#"policy {
         network4-list wanted network 198.0.0.0/8 modifier orlonger
         as-path-list direct elements "^1$,^65002$"

@@ -35,6 +35,7 @@ fn routes_are_shown_in_every_style_with_why_they_are_used_or_not() {
             Some("10.0.2.0/24\t[connected(0)/0]\n\t\t> via r1/r1\n"),
         ),
         ("show route table ipv4 unicast ebgp", None),
+        ("show route 198.18.7.0/24", Some("There is no route within 198.18.7.0/24.\n")),
         ("show route 11.0.0.1", Some("There is no route to 11.0.0.1.\n")),
     ] {
         assert_eq!(xorpsh(&router, command), expected.unwrap_or_default(), "{command}");

@@ -84,7 +84,7 @@ async fn fetch_peers(xrl: &Router) -> anyhow::Result<Value> {
 fn state(peer: &Value) -> String {
     match (&peer["disabled"], peer["held_for_seconds"].as_u64()) {
         (Value::Bool(true), _) => "Idle (disabled)".to_owned(),
-        (_, Some(seconds)) => format!("Idle (held for {seconds} s)"),
+        (_, Some(seconds)) => format!("Idle (held for {seconds} s more)"),
         _ => text(&peer["state"]),
     }
 }
@@ -144,15 +144,22 @@ async fn detail(xrl: &Router, only: Option<&str>, out: &mut Report) -> anyhow::R
             let (session, seconds) = (&peer["session"], peer["seconds"].as_u64().unwrap_or(0));
             let [received, faulty, sent] =
                 ["updates_received", "faulty_updates", "updates_sent"].map(|key| &peer[key]);
+            let signed =
+                if peer["signed"] == true { "set; the peer must have the same" } else { "none" };
+            let lacking = items(&peer["lacks_policy"]).iter().map(text).join(" or ");
+            let blocked = (!lacking.is_empty())
+                .then(|| format!("no {lacking} policy, and require-policy is on"));
             let all = [
                 ("Description", text(&peer["description"])),
                 ("State", format!("{} for {}", state(peer), uptime(seconds))),
                 ("Identifier", text(&session["id"])),
                 ("Local end", text(&session["local"])),
                 ("Hold time", text(&session["hold_seconds"])),
+                ("MD5 password", signed.to_owned()),
                 ("Capabilities", text(&session["capabilities"])),
                 ("IPv4 routes", counts("ipv4")),
                 ("IPv6 routes", counts("ipv6")),
+                ("Routes held back", blocked.unwrap_or_default()),
                 ("Prefix limit", text(&peer["prefix_limit"])),
                 ("Updates", format!("{received} received, {faulty} of them faulty; {sent} sent")),
                 ("Sessions so far", text(&peer["sessions"])),

@@ -90,9 +90,10 @@ impl fmt::Display for Diagnostics {
 
 impl std::error::Error for Diagnostics {}
 
-/// A user's word in quotes, cut short if it is long.
+/// A user's word in quotes, cut short if it is long. One that lacks its closing quote runs on into
+/// further lines, which may hold a password.
 pub(crate) fn quoted(text: &str) -> String {
-    let start = &text[..text.floor_char_boundary(80)];
+    let start = text[..text.floor_char_boundary(80)].split('\n').next().unwrap_or_default();
     format!("{start:?}{}", if start.len() < text.len() { "..." } else { "" })
 }
 

@@ -25,6 +25,7 @@ struct Block {
 
 struct Parser<'a, V> {
     templates: &'a Templates,
+    text: &'a str,
     values: Values,
     visitor: &'a mut V,
     errors: Diagnostics,
@@ -44,7 +45,7 @@ pub(crate) fn parse(
 ) -> Diagnostics {
     let (errors, blocks, path) = Default::default();
     let mut parser =
-        Parser { templates, values, visitor, errors, blocks, path, last_statement: None };
+        Parser { templates, text, values, visitor, errors, blocks, path, last_statement: None };
     if let Err(fatal) = parser.run(&mut Lexer::new(text, |_| false)) {
         parser.errors.push(fatal);
     }
@@ -127,11 +128,22 @@ impl<V: Visitor> Parser<'_, V> {
                 Reader { templates: self.templates, above: &self.path, values: self.values };
             match reader.segment(name, words) {
                 Ok(segment) => self.path.push(segment),
-                Err(error) => return self.errors.push(error),
+                Err(error) => return self.errors.push(self.without_secrets(error)),
             }
             self.visitor.enter(&self.path);
         }
         self.last_statement = Some(true);
+    }
+
+    /// Errors are logged, and a password whose quotes are wrong reads as further words of its line.
+    fn without_secrets(&self, error: Diagnostic) -> Diagnostic {
+        let [line, column] = [error.place.line, error.place.column].map(|at| at.saturating_sub(1));
+        let line = self.text.split('\n').nth(line as usize).unwrap_or_default();
+        let before: String = line.chars().take(column as usize).collect();
+        let Some(name) = self.templates.secret_named_in(&before) else { return error };
+        let message = format!("this is wrong, and is not shown because it follows \"{name}\"");
+        Diagnostic::new(error.place, message)
+            .help("put the value in quotes, and look for a missing quote above")
     }
 
     /// Whether `word` starts a further statement on the line of a leaf.

@@ -235,7 +235,9 @@ impl Shell {
             (
                 Mode::Operational,
                 None,
-                Some(Action::Set | Action::Delete | Action::Edit | Action::Commit),
+                Some(
+                    Action::Set | Action::Delete | Action::Edit | Action::Commit | Action::Rollback,
+                ),
             ) if self.mode == mode => {
                 anyhow::anyhow!("this is a command of configuration mode; type \"configure\" first")
             }

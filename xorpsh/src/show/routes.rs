@@ -233,23 +233,19 @@ pub(super) async fn all(xrl: &Router, style: Style, out: &mut Report) -> anyhow:
     finish(out)
 }
 
-/// The routes within a prefix, or if there are none, those that contain it.
+/// The routes to an address, or those within a prefix.
 pub(super) async fn around(
     xrl: &Router,
     prefix: IpNet,
     style: Style,
     out: &mut Report,
 ) -> anyhow::Result<()> {
-    let is_address = prefix.prefix_len() == prefix.max_prefix_len();
-    for covering in [is_address, true] {
-        if out.listed == 0 {
-            print(xrl, Query { covering, ..Query::within(prefix) }, style, out).await?;
-        }
-    }
-    if out.listed == 0 && !out.json {
-        let is_host = prefix.prefix_len() == prefix.max_prefix_len();
-        let shown = if is_host { prefix.addr().to_string() } else { prefix.to_string() };
-        out.line(format_args!("There is no route to {shown}."))?;
+    let covering = prefix.prefix_len() == prefix.max_prefix_len();
+    print(xrl, Query { covering, ..Query::within(prefix) }, style, out).await?;
+    match (out.listed == 0 && !out.json, covering) {
+        (true, true) => out.line(format_args!("There is no route to {}.", prefix.addr()))?,
+        (true, false) => out.line(format_args!("There is no route within {prefix}."))?,
+        (false, _) => {}
     }
     finish(out)
 }

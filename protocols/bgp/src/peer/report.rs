@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::Peer;
 use super::session::Stage;
+use crate::config::Version;
 
 impl Peer {
     /// As RFC 4271 names it.
@@ -30,6 +31,8 @@ impl Peer {
         let (terms, record) = (&self.neighbour.terms, &self.record);
         let session = self.established().map(|(session, agreed)| {
             let capabilities = [
+                (agreed.families[Version::V4], "ipv4-unicast"),
+                (agreed.families[Version::V6], "ipv6-unicast"),
                 (agreed.four_byte, "four-byte-as"),
                 (agreed.refresh, "route-refresh"),
                 (agreed.restart.is_some(), "graceful-restart"),
@@ -42,6 +45,7 @@ impl Peer {
                 "unsent_bytes": session.unsent,
             })
         });
+        let lacking = [(&self.neighbour.import, "import"), (&self.neighbour.export, "export")];
         json!({
             "peer": terms.address.to_string(),
             "as": terms.asn.0,
@@ -56,6 +60,8 @@ impl Peer {
             "updates_received": record.updates_received,
             "updates_sent": record.updates_sent,
             "faulty_updates": record.faulty_updates,
+            "signed": terms.transport.password.is_some(),
+            "lacks_policy": lacking.iter().filter(|one| one.0.is_none()).map(|one| one.1).collect::<Value>(),
             "prefix_limit": self.neighbour.prefix_limit,
             "session": session,
         })

@@ -232,6 +232,15 @@ impl Templates {
         Self::parse(crate::BUILT_IN_TEMPLATES.iter().copied())
     }
 
+    /// The name of a secret setting that occurs in `text`.
+    pub(crate) fn secret_named_in(&self, text: &str) -> Option<&str> {
+        let secrets = self.definitions.iter().filter(|one| one.is_secret());
+        secrets
+            .map(|one| &*one.name)
+            .filter(|name| text.contains(name))
+            .max_by_key(|name| name.len())
+    }
+
     /// The children of `parent` that have this name: one, or its typed variants.
     pub fn variants<'a>(
         &'a self,

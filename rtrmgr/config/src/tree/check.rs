@@ -96,6 +96,7 @@ impl Checker<'_> {
         }
         let describe = |one: &Allowance| match &one.allowed {
             Allowed::Value(value) => value.clone(),
+            Allowed::Range(range) if range.start() == range.end() => range.start().to_string(),
             Allowed::Range(range) => format!("{} to {}", range.start(), range.end()),
         };
         let choices: Vec<String> = allowances.clone().map(describe).collect();

@@ -108,6 +108,25 @@ config.boot:11:9: "metric" in "protocols static route 10.0.0.0/8" needs a value
 }
 
 #[test]
+fn an_error_shows_no_part_of_a_password_whose_quotes_are_wrong() {
+    let templates = Templates::built_in().unwrap();
+    let after = "is not shown because it follows \"md5-password\"";
+    for (lines, expected) in [
+        ("md5-password: my hush", after),
+        ("md5-password: my;hush", after),
+        ("md5-password: my holdtime:hush", after),
+        ("md5-password: \"my\"hush\"\"", after),
+        ("description: \"a\nmd5-password: \"hush\"\ndescription: \"b", after),
+        ("holdtime: \"9\nmd5-password: hush\ndescription: b\"", "\"9\"..."),
+        ("md5-password: hush\nholdtime: soon", "\"soon\" is not a valid value"),
+    ] {
+        let text = format!("protocols bgp peer 192.0.2.1 {{\n{lines}\n}}");
+        let shown = errors(&templates, &text);
+        assert!(shown.contains(expected) && !shown.contains("hush"), "{lines}: {shown}");
+    }
+}
+
+#[test]
 fn broken_or_oversized_text_is_refused_where_it_goes_wrong() {
     let templates = Templates::built_in().unwrap();
     for (text, expected) in [
