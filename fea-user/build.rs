@@ -1,5 +1,5 @@
-//! Builds the XDP program, which the FEA carries inside itself.
+//! Builds the eBPF programs, which the FEA carries inside itself.
 
 fn main() -> Result<(), ebpf_toolchain::Error> {
-    ebpf_toolchain::build_script("xorpedo")
+    ["xorpedo", "tracing"].into_iter().try_for_each(ebpf_toolchain::build_script)
 }

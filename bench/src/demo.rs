@@ -28,9 +28,41 @@ pub enum Ending {
     Shell,
 }
 
-/// Runs the demo with the programs in `programs`, and removes everything, also on Ctrl-C.
+/// How the demo's router is told to use XDP.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mode {
+    /// With no xdp settings at all
+    Auto,
+    /// With the example configuration as it is
+    Native,
+}
+
+fn boot(lab: &Lab, programs: &Path, mode: Mode) -> anyhow::Result<Router> {
+    let config = match mode {
+        Mode::Auto => lab::config_without_xdp(),
+        Mode::Native => lab::CONFIG.to_owned(),
+    };
+    // The demo answers no keepalive during a step, and under emulation a step takes minutes.
+    let keepalive = lab::time_limit(Duration::from_secs(30)).as_secs().to_string();
+    Router::boot_with(&lab.router, programs, &config, |command| {
+        command.args(["--keepalive", &keepalive]);
+    })
+}
+
+/// Runs the demo on the example configuration as it is.
 pub fn run(
     programs: &Path,
+    table: Table,
+    ending: Ending,
+    out: &mut (impl Write + Send),
+) -> anyhow::Result<()> {
+    run_in_mode(programs, Mode::Native, table, ending, out)
+}
+
+/// Runs the demo with the programs in `programs`, and removes everything, also on Ctrl-C.
+pub fn run_in_mode(
+    programs: &Path,
+    mode: Mode,
     mut table: Table,
     ending: Ending,
     out: &mut (impl Write + Send),
@@ -46,7 +78,7 @@ pub fn run(
     }
     let lab = Lab::new()?;
     let start = Instant::now();
-    let mut router = Router::boot(&lab.router, programs, lab::CONFIG)?;
+    let mut router = boot(&lab, programs, mode)?;
     let modules: Vec<String> = router.pids()?.into_keys().collect();
     writeln!(
         out,
@@ -239,7 +271,7 @@ impl<W: Write> Demo<'_, W> {
 
 /// Sends 8 MiB from the left-hand host to `address` on the right, and checks what arrives.
 pub fn transfer(lab: &Lab, address: IpAddr) -> anyhow::Result<()> {
-    let patience = Duration::from_secs(20);
+    let patience = lab::time_limit(Duration::from_secs(20));
     let listener = lab.right.enter(|| Ok(TcpListener::bind((address, 0))?))?;
     let server = SocketAddr::new(address, listener.local_addr()?.port());
     let mut client = lab

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use xrl::{Error, Pending, Pipeline, Router};
 use xrl_interfaces::{rib_control_v0_1, rib_v0_1 as rib, xdp_v0_1};
 
-use crate::lab::{NEXT_HOPS, next_hop};
+use crate::lab::{NEXT_HOPS, next_hop, time_limit};
 
 const PROTOCOL: &str = "ebgp";
 
@@ -53,6 +53,7 @@ pub async fn await_installed(
 ) -> anyhow::Result<Installed> {
     let (fea, mut xdp, mut latest) =
         (xdp_v0_1::Client::new(router, "fea"), None, ((0, 0), Instant::now()));
+    let patience = time_limit(Duration::from_mins(1));
     loop {
         let status = fea.get_status().await?;
         let held = u64::from(status.routes4) + u64::from(status.routes6);
@@ -66,7 +67,7 @@ pub async fn await_installed(
         progress(state.0);
         latest = if state == latest.0 { latest } else { (state, Instant::now()) };
         anyhow::ensure!(
-            latest.1.elapsed() < Duration::from_mins(1),
+            latest.1.elapsed() < patience,
             "loading is stuck at {held} of {total} routes"
         );
         tokio::time::sleep(Duration::from_millis(10)).await;

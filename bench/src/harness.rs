@@ -7,10 +7,10 @@ use aya::{Ebpf, EbpfLoader};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/harness"));
 
-pub(crate) struct Harness(Ebpf);
+pub struct Harness(Ebpf);
 
 impl Harness {
-    pub(crate) fn load() -> anyhow::Result<Self> {
+    pub fn load() -> anyhow::Result<Self> {
         let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
         for (_, program) in ebpf.programs_mut() {
             <&mut Xdp>::try_from(program)?.load()?;

@@ -7,7 +7,7 @@ pub mod cost;
 pub mod demo;
 pub mod feed;
 pub mod forwarding;
-mod harness;
+pub mod harness;
 pub mod interop;
 pub mod lab;
 pub mod table;

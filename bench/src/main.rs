@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use bench::convergence::{Bench, Work};
-use bench::demo::Ending;
+use bench::demo::{Ending, Mode};
 use bench::table::Table;
 use clap::{Parser, ValueEnum};
 use fea_user::xdp::{LoadError, Program};
@@ -20,6 +20,9 @@ enum Command {
     Demo {
         #[command(flatten)]
         tables: Tables,
+        /// The router's XDP mode
+        #[arg(long, default_value = "native")]
+        mode: Mode,
         /// End in the shell on the demo router
         #[arg(long)]
         shell: bool,
@@ -108,9 +111,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Load { interfaces, generic, log } => {
             return Ok(xrl::process::main("load", &log, load(&interfaces, generic)));
         }
-        Command::Demo { tables, shell } => {
+        Command::Demo { tables, mode, shell } => {
             let ending = if shell { Ending::Shell } else { Ending::Stop };
-            bench::demo::run(programs, tables.read()?, ending, &mut stdout())?;
+            bench::demo::run_in_mode(programs, mode, tables.read()?, ending, &mut stdout())?;
         }
         Command::Chaos { seed, rounds } => {
             bench::chaos::run(programs, seed, rounds, &mut stdout())?;

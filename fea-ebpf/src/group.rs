@@ -53,10 +53,13 @@ pub struct Adjacency {
 
 impl Adjacency {
     pub const UNRESOLVED: u64 = 0;
+    /// Set beside the other bits while the kernel holds the neighbour to be stale. The program then
+    /// notes each use, so that the FEA can have the neighbour confirmed.
+    pub const STALE: u64 = 1 << 63;
 
     #[inline]
     pub const fn from_bits(bits: u64) -> Option<Self> {
-        match MacBits::unpack(bits) {
+        match MacBits::unpack(bits & !Self::STALE) {
             (_, 0) => None,
             (mac, port) => Some(Self { port: PortSlot(port - 1), mac }),
         }

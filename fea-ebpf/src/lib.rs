@@ -14,6 +14,7 @@ pub mod harness;
 pub mod outcome;
 pub mod port;
 pub mod source_filter;
+pub mod tracing;
 pub mod tree;
 
 /// The name of the program that forwards.

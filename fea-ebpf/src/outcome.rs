@@ -47,6 +47,7 @@ outcomes! {
     EgressPort "egress-port" "The outgoing port is down or cannot take redirected frames",
     TooBig "too-big" "Larger than the outgoing MTU",
     UnfinishedChecksum "unfinished-checksum" "The sender may have left a checksum to offload",
+    Fragment "fragment" "Perhaps a fragment, which connection tracking reassembles",
 }
 
 /// Counters for each port; room is left for more outcomes.

@@ -45,6 +45,12 @@ bitflags::bitflags! {
         const UP = 1 << 11;
         /// Its driver sends frames that are redirected in native mode.
         const TAKES_REDIRECTS = 1 << 12;
+        /// Its driver may send a redirected frame without padding it to Ethernet's minimum.
+        const NEEDS_PADDING = 1 << 13;
+        /// The kernel reassembles the IPv4 fragments that it forwards, so it needs all of them.
+        const REASSEMBLE4 = 1 << 14;
+        /// The kernel reassembles the IPv6 fragments that it forwards.
+        const REASSEMBLE6 = 1 << 15;
     }
 }
 

@@ -7,7 +7,8 @@ use itertools::izip;
 use serde_json::Value;
 use xrl::{Error, ErrorCode, Router};
 use xrl_interfaces::{
-    bgp_query_v0_1 as bgp, rib_query_v0_1 as rib, rtrmgr_info_v0_1 as rtrmgr, xdp_v0_1 as xdp,
+    bgp_query_v0_1 as bgp, fea_health_v0_1 as health, rib_query_v0_1 as rib,
+    rtrmgr_info_v0_1 as rtrmgr, xdp_v0_1 as xdp,
 };
 
 use crate::page::Kind::{Counter, Gauge, Histogram};
@@ -67,6 +68,7 @@ async fn forwarding(router: &Router) -> Result<Page, Error> {
             page.sample(&[("interface", interface), ("outcome", outcome)], value);
         }
     }
+    add_health(router, &mut page).await?;
     let ports = fea.get_interfaces().await?;
     page.metric(Gauge, "xdp_attached", "Whether the XDP program runs on an interface.");
     for (interface, mode) in izip!(&ports.ifnames, &ports.modes) {
@@ -99,6 +101,24 @@ async fn forwarding(router: &Router) -> Result<Page, Error> {
         page.histogram(("output", output), &times.bounds, &times.counts, times.seconds);
     }
     Ok(page)
+}
+
+async fn add_health(router: &Router, page: &mut Page) -> Result<(), Error> {
+    let fea = health::Client::new(router, "fea");
+    let (losses, repairs) = (fea.get_losses().await?, fea.get_repairs().await?);
+    page.metric(Counter, "xdp_lost_packets_total", "Frames that were lost after a redirect.");
+    for (egress, ingress, cause, packets) in
+        izip!(&losses.egress_ifnames, &losses.ingress_ifnames, &losses.causes, &losses.packets)
+    {
+        page.sample(&[("interface", egress), ("ingress", ingress), ("cause", cause)], packets);
+    }
+    page.metric(Counter, "fib_comparisons_total", "Background comparisons with the kernel.");
+    page.sample(&[], repairs.comparisons);
+    page.metric(Counter, "fib_repairs_total", "Differences from the kernel that were repaired.");
+    for (kind, count) in izip!(&repairs.kinds, &repairs.repairs) {
+        page.sample(&[("kind", kind)], count);
+    }
+    Ok(())
 }
 
 async fn routes(router: &Router) -> Result<Page, Error> {

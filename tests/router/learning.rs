@@ -132,3 +132,42 @@ fn another_tables_routes_are_copied_to_ours_and_the_originals_left_alone() {
         "one of babel",
     );
 }
+
+#[test]
+fn a_route_on_a_next_hop_object_is_forgotten_when_its_link_loses_carrier() {
+    let lab = lab!();
+    let router = boot_learning(&lab, "protocol bird");
+    lab.router
+        .ip("nexthop add id 7 via 10.0.2.2 dev r1\nroute add 198.18.0.0/24 nhid 7 proto bird")
+        .unwrap();
+    expect_fast(&lab, &router, &["198.18.0.1"]);
+
+    lab.right.ip("link set eth0 down").unwrap();
+    expect_route(&lab.router, "198.18.0.0/24", "");
+    eventually("the RIB to forget it", || !xorpsh(&router, "show route").contains("198.18.0.0/24"));
+    lab.right.ip("link set eth0 up\nroute replace default via 10.0.2.1").unwrap();
+    expect_carrier(&lab, &router, "10.0.2.2", Some(Carrier::Xdp));
+    assert_eq!(crosses(&lab, &router, "198.18.0.1"), None);
+}
+
+#[test]
+fn no_ipv6_route_goes_missing_in_a_reread_while_others_are_deleted() {
+    let lab = lab!();
+    let routes = |verb: &str, block: u8| {
+        let line =
+            |number| format!("route {verb} blackhole 2001:2:{block}:{number:x}::/64 proto bird\n");
+        (0..6000).map(line).collect::<String>()
+    };
+    let router = boot_learning(&lab, "protocol static");
+    lab.router.ip(&(routes("add", 1) + &routes("add", 2))).unwrap();
+
+    // The routes that go come first in a dump, and a change of what is learned starts a reread.
+    std::thread::scope(|scope| {
+        scope.spawn(|| lab.router.ip(&routes("del", 1)).unwrap());
+        router.commit("protocols kernel protocol bird", "").unwrap();
+    });
+    eventually("all that are left", || {
+        xorpsh(&router, "show route 2001:2::/32").matches("kernel").count() == 6000
+    });
+    expect_agreement(&router);
+}

@@ -1,23 +1,6 @@
 //! Ports and hosts that XDP cannot serve fall back to the kernel, and say so.
 
-use bench::lab::FAR_ADDRESSES;
-
 use crate::support::*;
-
-fn auto() -> String {
-    CONFIG.replace("xdp { mode: \"native\" }", "")
-}
-
-fn expect_tcp(lab: &Lab) {
-    for address in FAR_ADDRESSES {
-        eventually("a reply", || pings(&lab.left, address));
-        bench::demo::transfer(lab, address.parse().unwrap()).unwrap();
-    }
-}
-
-fn expect_shown(router: &Router, text: &str) {
-    eventually(text, || squeezed(&xorpsh(router, "show xdp")).contains(text));
-}
 
 #[test]
 fn without_an_xdp_block_tcp_works_whatever_the_hosts_offload() {
@@ -27,7 +10,7 @@ fn without_an_xdp_block_tcp_works_whatever_the_hosts_offload() {
     };
     offload(&lab.left, "gro off tx on");
     offload(&lab.right, "gro off tx on");
-    let router = boot(&lab.router, &auto());
+    let router = boot(&lab.router, &config_without_xdp());
     expect_shown(&router, "r0 off no other interface takes redirected frames");
     expect_tcp(&lab);
 
@@ -61,7 +44,7 @@ fn a_port_without_native_xdp_is_left_to_the_kernel() {
     lab.router
         .ip("link set r1 name port\nlink add r1 type bridge\nlink set port master r1 up")
         .unwrap();
-    let router = boot(&lab.router, &auto());
+    let router = boot(&lab.router, &config_without_xdp());
     expect_shown(&router, "r1 off the driver has no native XDP");
     expect_tcp(&lab);
 }
@@ -88,7 +71,7 @@ fn without_bpf_auto_routes_through_the_kernel_with_a_warning() {
     use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set as forgo};
     use std::os::unix::process::CommandExt;
     let lab = lab!();
-    let router = Router::boot_with(&lab.router, &programs(), &auto(), |command| {
+    let router = Router::boot_with(&lab.router, &programs(), &config_without_xdp(), |command| {
         let confine = || Ok(forgo(CapabilitySet::BPF).and(forgo(CapabilitySet::SYS_ADMIN))?);
         // SAFETY: the closure makes two system calls and neither allocates nor locks.
         unsafe { command.pre_exec(confine) };

@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::process::Output;
 
-pub use bench::lab::{CONFIG, Lab, Namespace, Process, Router, THIRD_PORT, is_running};
+pub use bench::lab::{
+    CONFIG, Lab, Namespace, Nic, Process, Router, THIRD_PORT, config_without_xdp, is_running,
+};
 pub use nix::sys::signal::Signal;
 
 /// Skips the test without root, except under CI, where that is a failure.
@@ -15,6 +17,16 @@ macro_rules! needs_root {
                 "under CI the whole-router tests must run as root"
             );
             eprintln!("skipped: it needs root");
+            return;
+        }
+    };
+}
+
+/// Skips the test unless the kernel or the machine has what it needs.
+macro_rules! needs {
+    ($condition:expr, $what:literal) => {
+        if !$condition {
+            eprintln!(concat!("skipped: it needs ", $what));
             return;
         }
     };
@@ -49,9 +61,7 @@ pub fn boot(namespace: &Namespace, config: &str) -> Router {
 #[track_caller]
 pub fn boot_lab(lab: &Lab, more: &str) -> Router {
     let router = boot(&lab.router, &format!("{CONFIG}\n{more}"));
-    for address in bench::lab::FAR_ADDRESSES {
-        expect_carrier(lab, &router, address, Some(Carrier::Xdp));
-    }
+    expect_both(lab, &router, Some(Carrier::Xdp));
     router
 }
 
@@ -226,4 +236,29 @@ pub fn expect_agreement(router: &Router) {
     let check = || try_xorpsh(router, "show forwarding check");
     let waited = bench::lab::wait_for("agreement", || Ok((check().0 == 0).then_some(())));
     assert!(waited.is_ok(), "{:?}\n{}", check(), router.log());
+}
+
+/// Waits until `show xdp` holds `text`, with each run of white space as one space.
+#[track_caller]
+pub fn expect_shown(router: &Router, text: &str) {
+    let shown = || squeezed(&xorpsh(router, "show xdp"));
+    let waited = bench::lab::wait_for("show xdp", || Ok(shown().contains(text).then_some(())));
+    assert!(waited.is_ok(), "expected {text:?} in {:?}\n{}", shown(), router.log());
+}
+
+/// Waits until pings of both families are carried so.
+#[track_caller]
+pub fn expect_both(lab: &Lab, router: &Router, carrier: Option<Carrier>) {
+    for address in bench::lab::FAR_ADDRESSES {
+        expect_carrier(lab, router, address, carrier);
+    }
+}
+
+/// Sends data by TCP across the router, on both families.
+#[track_caller]
+pub fn expect_tcp(lab: &Lab) {
+    for address in bench::lab::FAR_ADDRESSES {
+        eventually("a reply", || pings(&lab.left, address));
+        bench::demo::transfer(lab, address.parse().unwrap()).unwrap();
+    }
 }

@@ -4,6 +4,7 @@ mod deb;
 mod fuzz;
 mod setup;
 mod shell;
+mod vm;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -15,7 +16,17 @@ Usage: cargo xtask COMMAND
 
   demo [--table FILE]...  Boot a router between two test hosts, with a full table
        [--shell]          and end in its shell
+       [--mode auto]      or boot it with no xdp settings
   test                    Check formatting and lints, and run all tests
+  vm [TEST]...            Run whole-router tests in a QEMU guest with Debian's kernel
+     [--kernel 6.1|6.12]  By default 6.1
+     [--nic veth|virtio|e1000e]
+     [--memory MIB]       By default 4096
+     [--timeout SECONDS]  Give up on a guest that prints nothing for so long
+     [--share PATH]...    Let the guest read this too
+     [-- ARGS]            Pass these to the test harness
+  vm --demo               Run the demo in such a guest, by default with no xdp settings
+     [--table FILE]... [--mode auto|native]
   bench forwarding        Measure the cost of a packet and the rate on the wire; see --help
   bench convergence       Measure how soon routes take effect, beside BIRD; see --help
   bench [FILTER]          Run the criterion benchmarks
@@ -42,6 +53,7 @@ fn main() -> ExitCode {
         (Some(command @ ("demo" | "load" | "chaos")), _) => lab(command, rest),
         (Some("interop"), _) => setup::packages(setup::RIVALS).and_then(|()| lab("interop", rest)),
         (Some("test"), []) => test(),
+        (Some("vm"), _) => return vm::command(rest).unwrap_or_else(|error| fail(&*error)),
         (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => lab("forwarding", rest),
         (Some("bench"), [kind, rest @ ..]) if kind == "convergence" => {
             setup::packages(setup::RIVALS).and_then(|()| lab("convergence", rest))
@@ -60,13 +72,12 @@ fn main() -> ExitCode {
         }
         _ => Err(USAGE.into()),
     };
-    outcome.map_or_else(
-        |error| {
-            eprintln!("{error}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.map_or_else(|error| fail(&*error), |()| ExitCode::SUCCESS)
+}
+
+fn fail(error: &dyn std::error::Error) -> ExitCode {
+    eprintln!("{error}");
+    ExitCode::FAILURE
 }
 
 fn build() -> Result {
@@ -102,11 +113,13 @@ fn test() -> Result {
     run(&mut cargo("fmt --all --check"))?;
     run(&mut cargo("clippy --workspace --all-targets --all-features --locked -- --deny warnings"))?;
     if is_root() {
-        return run(&mut cargo("test --workspace --locked"));
+        run(&mut cargo("test --workspace --locked"))?;
+    } else {
+        // Outside CI the whole-router tests skip themselves here; they then get a run of their own.
+        run(cargo("test --workspace --locked").env_remove("CI"))?;
+        run(cargo("test --workspace --locked --test router").args(SUDO_RUNNER))?;
     }
-    // Outside CI the whole-router tests skip themselves here; they then get a run of their own.
-    run(cargo("test --workspace --locked").env_remove("CI"))?;
-    run(cargo("test --workspace --locked --test router").args(SUDO_RUNNER))
+    vm::short_runs()
 }
 
 fn bench(args: &[OsString]) -> Result {

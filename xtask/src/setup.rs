@@ -1,13 +1,13 @@
 //! Installing what is missing.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use ebpf_toolchain::{Compiler, DEBIAN_COMPILER_PACKAGES, INSTALL_LINKER, LLVM_BIN, LLVM_PACKAGE};
 
-use crate::shell::{Result, as_root, cargo, run, succeeds, target_dir};
+use crate::shell::{Result, as_root, cargo, output, run, succeeds, target_dir};
 
 /// Programs, each with the Debian package that has it.
 type Tools = &'static [(&'static str, &'static str)];
@@ -22,20 +22,28 @@ pub(crate) const RIVALS: Tools = &[("bird", "bird2")];
 const TESTS: Tools = &[
     ("nft", "nftables"),
     ("iptables-legacy", "iptables"),
+    ("ipvsadm", "ipvsadm"),
     ("setpriv", "util-linux"),
     ("mount", "mount"),
     ("vtysh", "frr"),
     ("gobgpd", "gobgpd"),
     ("promtool", "prometheus"),
 ];
+pub(crate) const GUEST: Tools =
+    &[("qemu-system-x86_64", "qemu-system-x86"), ("depmod", "kmod"), ("setpriv", "util-linux")];
 
 /// The systemd services that some of the packages bring.
-const SERVICES: Tools =
-    &[("bird", "bird2"), ("frr", "frr"), ("gobgpd", "gobgpd"), ("prometheus", "prometheus")];
+const SERVICES: Tools = &[
+    ("bird", "bird2"),
+    ("ipvsadm", "ipvsadm"),
+    ("frr", "frr"),
+    ("gobgpd", "gobgpd"),
+    ("prometheus", "prometheus"),
+];
 
 pub(crate) fn everything() -> Result {
-    packages(&[LAB, RIVALS, TESTS].concat())?;
-    toolchain()?;
+    for_router_tests()?;
+    packages(GUEST)?;
     for (command, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cargo(command).arg("--version")) {
             eprintln!("Installing the rustup component {component}");
@@ -43,6 +51,12 @@ pub(crate) fn everything() -> Result {
         }
     }
     Ok(())
+}
+
+/// Installs what it takes to build and run the whole-router tests.
+pub(crate) fn for_router_tests() -> Result {
+    packages(&[LAB, RIVALS, TESTS].concat())?;
+    toolchain()
 }
 
 /// Installs the packages of those `tools` that are missing.
@@ -104,6 +118,57 @@ fn apt(packages: &[&str]) -> Result {
         "--no-install-recommends",
     ];
     run(as_root("env").args(install).args(sources).args(packages).stdout(std::io::stderr()))
+}
+
+/// Fetches Debian packages without installing them. It has package lists of its own, and so needs
+/// no root.
+pub(crate) struct Downloader {
+    dir: PathBuf,
+    options: Vec<OsString>,
+}
+
+impl Downloader {
+    /// Keeps its files in `dir`.
+    pub(crate) fn new(dir: PathBuf) -> Result<Self> {
+        fs::create_dir_all(dir.join("lists/partial"))?;
+        let mut options = further_sources()?;
+        for (setting, path) in [("Dir::State::Lists=", &dir.join("lists")), ("Dir::Cache=", &dir)] {
+            options.extend([
+                "--option".into(),
+                [setting.as_ref(), path.as_os_str()].join(OsStr::new("")),
+            ]);
+        }
+        let downloader = Self { dir, options };
+        run(downloader.apt("apt-get").args(["update", "--quiet"]).stdout(std::io::stderr()))?;
+        Ok(downloader)
+    }
+
+    fn apt(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(&self.dir).env("LC_ALL", "C").args(&self.options);
+        command
+    }
+
+    /// The packages that `package` itself depends on.
+    pub(crate) fn dependencies(&self, package: &str) -> Result<Vec<String>> {
+        let listed = output(self.apt("apt-cache").args(["depends", package]))?;
+        let names = listed.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+        Ok(names.map(str::to_owned).collect())
+    }
+
+    /// Downloads the packages, and puts their files below `root`.
+    pub(crate) fn unpack(self, packages: &[&str], root: &Path) -> Result {
+        eprintln!("Downloading Debian packages, without installing them: {}", packages.join(" "));
+        let mut download = self.apt("apt-get");
+        run(download.args(["download", "--quiet"]).args(packages).stdout(std::io::stderr()))?;
+        for file in fs::read_dir(&self.dir)? {
+            let file = file?.path();
+            if file.extension().is_some_and(|extension| extension == "deb") {
+                run(Command::new("dpkg").arg("--extract").arg(file).arg(root))?;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Installs a compiler and a linker for the BPF target.

@@ -6,7 +6,9 @@
 //! ```
 
 mod bird;
+mod cables;
 mod namespace;
+mod nic;
 pub mod packet;
 mod router;
 mod session;
@@ -19,6 +21,7 @@ use std::time::{Duration, Instant};
 pub use bird::Bird;
 use ipnet::IpNet;
 pub use namespace::{Namespace, Process, is_running};
+pub use nic::Nic;
 pub use router::{Router, Status, Usage};
 pub use session::Session;
 pub use stream::Stream;
@@ -33,6 +36,12 @@ pub const FAR_ADDRESSES: [&str; 2] = ["198.18.0.1", "2001:2::1"];
 
 /// The router's configuration in the lab.
 pub const CONFIG: &str = include_str!("../../../examples/config.boot");
+
+/// [`CONFIG`] without its `xdp` block, which leaves the mode at `auto`.
+pub fn config_without_xdp() -> String {
+    let lines = CONFIG.lines().filter(|line| !line.trim_start().starts_with("xdp {"));
+    lines.flat_map(|line| [line, "\n"]).collect()
+}
 
 /// Two connected routes and a static one for each family.
 pub const OWN_ROUTES: usize = 6;
@@ -117,11 +126,13 @@ impl Lab {
     }
 
     /// Links a host's `eth0` to the router's `r0` for subnet 1, `r1` for subnet 2, and so on.
+    /// The link is of the kind that [`Nic::current`] says.
     pub fn connect(&self, host: &Namespace, subnet: u8) -> anyhow::Result<()> {
-        let (port, peer) = (subnet - 1, host.path());
-        self.router.ip(&format!(
-            "link add r{port} address 02:00:00:00:0{subnet}:01 type veth peer eth0 address 02:00:00:00:0{subnet}:02 netns {peer}"
-        ))?;
+        let port = format!("r{}", subnet - 1);
+        cables::connect([
+            cables::End { namespace: &self.router, name: &port, mac: packet::mac(subnet, 1) },
+            cables::End { namespace: host, name: "eth0", mac: packet::mac(subnet, 2) },
+        ])?;
         host.ip(&format!(
             "link set eth0 up
              address add 10.0.{subnet}.2/24 dev eth0
@@ -134,14 +145,29 @@ impl Lab {
     }
 }
 
+/// Whether the kernel says what each driver can do in XDP, as it does from Linux 6.3.
+pub fn reports_xdp_features() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let numbers: Vec<u32> = release.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
+    numbers[..] >= [6, 3][..]
+}
+
+fn patience() -> Option<Duration> {
+    std::env::var("LAB_PATIENCE").ok()?.parse().ok().map(Duration::from_secs)
+}
+
+/// A time limit that is `usual`, or as long as `LAB_PATIENCE` says if that is longer.
+pub fn time_limit(usual: Duration) -> Duration {
+    patience().unwrap_or_default().max(usual)
+}
+
 /// Polls until `check` gives a value, and fails if it has not after 45 seconds, or as many as
 /// `LAB_PATIENCE` says.
 pub fn wait_for<T>(
     what: &str,
     mut check: impl FnMut() -> anyhow::Result<Option<T>>,
 ) -> anyhow::Result<T> {
-    let seconds = std::env::var("LAB_PATIENCE").ok().and_then(|text| text.parse().ok());
-    let deadline = Instant::now() + Duration::from_secs(seconds.unwrap_or(45));
+    let deadline = Instant::now() + patience().unwrap_or(Duration::from_secs(45));
     loop {
         if let Some(value) = check()? {
             return Ok(value);

@@ -6,7 +6,7 @@ use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use anyhow::{Context, anyhow, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
@@ -15,6 +15,15 @@ use nix::unistd::Pid;
 
 #[derive(Clone)]
 pub struct Namespace(Arc<File>);
+
+/// Tells whether a [`Namespace`] is still in use, without keeping it so.
+pub(super) struct WeakNamespace(Weak<File>);
+
+impl WeakNamespace {
+    pub(super) fn is_in_use(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
 
 impl Namespace {
     /// With loopback up, and no waiting for duplicate address detection.
@@ -36,6 +45,15 @@ impl Namespace {
         }
         namespace.ip("link set lo up")?;
         Ok(namespace)
+    }
+
+    /// The namespace that this process started in.
+    pub(super) fn of_process() -> anyhow::Result<Self> {
+        Ok(Self(Arc::new(File::open("/proc/self/ns/net")?)))
+    }
+
+    pub(super) fn downgrade(&self) -> WeakNamespace {
+        WeakNamespace(Arc::downgrade(&self.0))
     }
 
     /// A name for it that other programs can open.

@@ -5,6 +5,7 @@
 //! [`Verdict`] for XDP and an operation for the kernel, one changed prefix at a time.
 
 mod backlog;
+mod compare;
 mod foreign;
 mod learned;
 mod mirror;
@@ -25,6 +26,7 @@ use xrl_interfaces::Family;
 use crate::kernel::routes::Found;
 use crate::kernel::{IfIndex, TableId, Version};
 use backlog::KernelBacklog;
+pub(crate) use compare::{Difference, Listing};
 use learned::Learned;
 pub(crate) use learned::{Lesson, MAIN_ORIGIN, OTHER_ORIGIN};
 use mirror::Review;
@@ -78,6 +80,8 @@ pub(crate) struct Fib<F: Family> {
     learned: Learned<F>,
     /// The prefixes that have changed, while anybody wants to know.
     watched: Option<BTreeSet<F::Net>>,
+    /// The prefixes that have changed since the kernel's routes were last listed for a comparison.
+    changed_since_listing: Option<BTreeSet<F::Net>>,
     /// What the kernel has turned down.
     refusals: BTreeSet<F::Net>,
     /// Where somebody else's route is in the way, and the RIB has yet to hear of that.
@@ -99,6 +103,7 @@ impl<F: Family> Fib<F> {
             review: Review::default(),
             learned: Learned::default(),
             watched: None,
+            changed_since_listing: None,
             refusals: BTreeSet::new(),
             conflicts: BTreeSet::new(),
             overruled: BTreeSet::new(),
@@ -190,8 +195,8 @@ impl<F: Family> Fib<F> {
     /// Queues a prefix for XDP, and the neighbours whose route it may be.
     fn touch(&mut self, net: F::Net) {
         self.xdp_backlog.insert(net);
-        if let Some(watched) = &mut self.watched {
-            watched.insert(net);
+        for changed in [&mut self.watched, &mut self.changed_since_listing].into_iter().flatten() {
+            changed.insert(net);
         }
         let within = (F::first(net), IfIndex(0))..=(F::last(net), IfIndex(u32::MAX));
         self.xdp_backlog.extend(self.neighbours.range(within).map(|&(addr, _)| F::Net::from(addr)));

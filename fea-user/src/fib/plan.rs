@@ -126,6 +126,11 @@ impl Plan {
         }
     }
 
+    /// Has the kernel forward, until the effect is worked out again.
+    pub(super) fn suspend(&self) {
+        self.effect.borrow_mut().verdict = Verdict::Kernel;
+    }
+
     /// Works the effect out again. Returns whether it has changed.
     pub(super) fn refresh(&self, world: &Surroundings<'_>) -> bool {
         let mut new = self.work_out(world);
@@ -185,6 +190,10 @@ impl Plan {
 }
 
 impl Way {
+    pub(crate) fn leaves_by(&self, interface: &str) -> bool {
+        self.hops.iter().any(|hop| hop.interface == interface)
+    }
+
     /// That of a route in the kernel.
     pub(crate) fn of(action: &Action, links: &Links) -> Self {
         let Action::Forward(hops) = action else {

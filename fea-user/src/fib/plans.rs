@@ -99,10 +99,18 @@ impl Plans {
         self.changed.extend(self.current.values().flatten().chain(&self.stale).cloned());
     }
 
-    pub(crate) fn uses_object(&self, id: u32) -> bool {
-        let is_it =
-            |identity: &Identity| matches!(identity, Identity::Object(other, _) if *other == id);
-        self.current.iter().any(|(identity, alike)| is_it(identity) && alike.iter().any(is_used))
+    /// Has the kernel forward for the plans that are `in_doubt`, given their next-hop object and
+    /// their way. They stay so, and a route that is confirmed gets a new plan.
+    pub(crate) fn suspend(&mut self, in_doubt: impl Fn(Option<u32>, &Way) -> bool) {
+        let is_due = |identity: &Identity, _: &mut _| match identity {
+            Identity::Object(id, way) => in_doubt(Some(*id), way),
+            Identity::Fixed(way) => in_doubt(None, way),
+            Identity::Set(_) => false,
+        };
+        for plan in self.current.extract_if(is_due).flat_map(|(_, alike)| alike) {
+            plan.suspend();
+            self.changed.push(plan);
+        }
     }
 
     pub(crate) fn take_changed(&mut self) -> Vec<Rc<Plan>> {

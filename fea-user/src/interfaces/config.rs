@@ -1,12 +1,12 @@
 //! The interface configuration. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use xrl::{Error, Mac};
 
 use crate::kernel::devices::{Device, Vlan};
-use crate::kernel::state::{Address, Author, IfName, Links};
+use crate::kernel::state::{Address, Author, IfName, Link, Links};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Config {
@@ -97,6 +97,16 @@ impl Config {
             }
         }
         Ok(())
+    }
+
+    /// The interfaces whose MTU may change when `new` takes the place of this configuration.
+    pub(crate) fn resized_by(&self, new: &Self, links: &Links) -> BTreeSet<IfName> {
+        let mtu = |config: &Self, link: &Link| config.interfaces.get(&link.name)?.mtu;
+        let changes = |link: &&Link| match mtu(new, link) {
+            Some(wanted) => wanted != link.mtu,
+            None => mtu(self, link).is_some(),
+        };
+        links.iter().filter(changes).map(|link| link.name.clone()).collect()
     }
 
     /// The interfaces in our charge: those configured, and those adopted.

@@ -1,15 +1,17 @@
 //! The kernel's settings that decide what it would do with a forwarded packet, besides routes.
+//!
+//! Whatever cannot be read counts as an obstacle, so that a failure never passes for an empty list.
 
 use std::collections::BTreeMap;
 
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
-use netlink_sys::protocols::NETLINK_XFRM;
+use compact_str::CompactString;
 
-pub(crate) use super::features::Features;
-use super::socket::{Refusal, Socket, Unparsed};
+use super::drivers::{Driver, Quirks};
+use super::features::{self, Features};
+use super::socket::Socket;
 use super::state::IfName;
-use super::{ByVersion, IfIndex, Version, features, netfilter, sysctl};
+use super::tc::{Qdiscs, TrafficControl};
+use super::{ByVersion, IfIndex, Version, ethtool, ipsec, ipvs, netfilter, rules, sysctl};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum ReversePath {
@@ -19,14 +21,19 @@ pub(crate) enum ReversePath {
     Loose,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LinkConditions {
     pub forwarding: ByVersion<bool>,
     pub reverse_path: ReversePath,
     /// Zero if IPv6 is disabled on the link.
     pub mtu6: u32,
-    /// Nothing if the kernel does not tell.
+    /// Nothing if the kernel does not report them.
     pub features: Option<Features>,
+    /// The driver's name, which is empty if it gives none.
+    pub driver: CompactString,
+    /// The driver refuses redirected frames from this CPU and all higher ones, if the machine has it.
+    pub first_cpu_without_queue: Option<u32>,
+    pub traffic_control: TrafficControl,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,88 +43,102 @@ pub(crate) struct Conditions {
     pub hash_ports: ByVersion<bool>,
     /// A netfilter rule or policy that forwarded traffic would meet.
     pub firewall: ByVersion<Option<String>>,
-    /// Anything else that takes traffic away from the main table.
+    /// Netfilter reassembles the fragments that are forwarded.
+    pub reassembles: ByVersion<bool>,
+    /// Anything else that may take forwarded traffic off the main table's path, or change it.
     pub detour: ByVersion<Option<String>>,
 }
 
-impl Conditions {
-    pub(crate) fn read(socket: &mut Socket, links: &[(IfIndex, IfName)]) -> Self {
-        let features = features::read();
-        let link = |(index, name): &(IfIndex, IfName)| {
-            let features = features.as_ref().and_then(|all| all.get(index)).copied();
-            (*index, LinkConditions { features, ..read_link(name) })
-        };
-        let ipsec = has_ipsec_policy().then(|| "there are IPsec policies".to_owned());
-        Self {
-            links: links.iter().map(link).collect(),
+/// Reads the conditions. Its calls block.
+pub(crate) struct ConditionsReader {
+    pub socket: Socket,
+    /// Asking for a driver's name may wait for its firmware, and the name never changes.
+    drivers: BTreeMap<IfIndex, CompactString>,
+}
+
+impl ConditionsReader {
+    pub(crate) fn new(socket: Socket) -> Self {
+        Self { socket, drivers: BTreeMap::new() }
+    }
+
+    pub(crate) fn read(&mut self, links: &[(IfIndex, IfName)]) -> Conditions {
+        let netfilter::Findings { filters, reassembles } = netfilter::read();
+        Conditions {
+            links: self.read_links(links),
             hash_ports: ByVersion::from_fn(|version| {
                 sysctl::read(version, "fib_multipath_hash_policy") == Some(1)
             }),
-            firewall: netfilter::read(),
-            detour: ByVersion::from_fn(|version| match has_default_rules(socket, version) {
-                Ok(true) => ipsec.clone(),
-                Ok(false) => Some("the policy routing rules are not the default ones".to_owned()),
-                Err(error) => Some(format!("the policy routing rules cannot be read: {error}")),
+            firewall: filters,
+            reassembles,
+            detour: ByVersion::from_fn(|version| {
+                detour(&mut self.socket, version).unwrap_or_else(|error| Some(format!("{error:#}")))
             }),
         }
     }
+
+    fn read_links(&mut self, links: &[(IfIndex, IfName)]) -> BTreeMap<IfIndex, LinkConditions> {
+        const UNKNOWN_CONTROL: TrafficControl = TrafficControl { ingress: true, egress: true };
+        let (features, qdiscs) = (features::read(), Qdiscs::read(&mut self.socket).ok());
+        let mut known_drivers = std::mem::take(&mut self.drivers);
+
+        let mut read_link = |index: IfIndex, name: &str| {
+            let driver = known_drivers.remove(&index);
+            let driver = driver.or_else(|| ethtool::driver(name).ok().map(Into::into));
+            self.drivers.extend(driver.clone().map(|driver| (index, driver)));
+            let driver = driver.unwrap_or_default();
+
+            let control = qdiscs.as_ref().and_then(|all| all.on(&mut self.socket, index).ok());
+            LinkConditions {
+                features: features.as_ref().and_then(|all| all.get(&index)).copied(),
+                first_cpu_without_queue: first_cpu_without_queue(name, &driver),
+                driver,
+                traffic_control: control.unwrap_or(UNKNOWN_CONTROL),
+                ..read_sysctls(name)
+            }
+        };
+        links.iter().map(|(index, name)| (*index, read_link(*index, name))).collect()
+    }
 }
 
-fn read_link(name: &str) -> LinkConditions {
+fn read_sysctls(name: &str) -> LinkConditions {
     let v4 = |device, setting| sysctl::read_for(Version::V4, device, setting);
     let v6 = |device, setting| sysctl::read_for(Version::V6, device, setting);
-    let has_ipv6 = v6(name, "disable_ipv6") == 0;
-    let forwards6 = v6("all", "forwarding") != 0 || v6(name, "force_forwarding") != 0;
+    let is_on = |value: Option<u32>| value.is_some_and(|value| value != 0);
+
+    let has_ipv6 = v6(name, "disable_ipv6") == Some(0);
+    let forwards6 = is_on(v6("all", "forwarding")) || is_on(v6(name, "force_forwarding"));
+    let rp_filter = v4(name, "rp_filter").zip(v4("all", "rp_filter"));
     LinkConditions {
-        forwarding: ByVersion([v4(name, "forwarding") != 0, has_ipv6 && forwards6]),
-        reverse_path: match v4(name, "rp_filter").max(v4("all", "rp_filter")) {
-            0 => ReversePath::Off,
-            1 => ReversePath::Strict,
-            _ => ReversePath::Loose,
+        forwarding: ByVersion([is_on(v4(name, "forwarding")), has_ipv6 && forwards6]),
+        reverse_path: match rp_filter.map(|(own, all)| own.max(all)) {
+            Some(0) => ReversePath::Off,
+            Some(1) | None => ReversePath::Strict,
+            Some(_) => ReversePath::Loose,
         },
-        mtu6: if has_ipv6 { v6(name, "mtu") } else { 0 },
-        features: None,
+        mtu6: v6(name, "mtu").filter(|_| has_ipv6).unwrap_or_default(),
+        ..LinkConditions::default()
     }
 }
 
-fn has_default_rules(socket: &mut Socket, version: Version) -> Result<bool, Refusal> {
-    const LOCAL_MAIN_DEFAULT: [Option<u8>; 3] = [Some(255), Some(254), Some(253)];
-    let mut request = RuleMessage::default();
-    request.header.family = version.netlink();
-    let tables = socket.dump(&Message::GetRule(request), |raw| match raw.parse() {
-        Some(Message::NewRule(rule)) if rule.header.family != version.netlink() => None,
-        Some(Message::NewRule(rule)) => Some(is_unconditional(&rule).then_some(rule.header.table)),
-        _ => Some(None),
-    });
-    match tables {
-        // A kernel without policy routing has no rules at all.
-        Err(Refusal { errno: libc::EAFNOSUPPORT | libc::EOPNOTSUPP, .. }) => Ok(true),
-        tables => {
-            tables.map(|tables| tables == LOCAL_MAIN_DEFAULT || tables == LOCAL_MAIN_DEFAULT[..2])
-        }
-    }
+fn first_cpu_without_queue(device: &str, driver: &str) -> Option<u32> {
+    Driver::named(driver).filter(|driver| driver.has(Quirks::QUEUE_PER_CPU))?;
+    let queues = ethtool::combined_channels(device).unwrap_or_default();
+    let online = aya::util::online_cpus().unwrap_or_else(|_| vec![queues]);
+    online.iter().any(|&cpu| cpu >= queues).then_some(queues)
 }
 
-fn is_unconditional(rule: &RuleMessage) -> bool {
-    let harmless = |attribute: &RuleAttribute| {
-        use RuleAttribute::{Priority, Protocol, SuppressPrefixLen, Table};
-        matches!(attribute, Priority(_) | Protocol(_) | Table(_) | SuppressPrefixLen(u32::MAX))
+fn detour(socket: &mut Socket, version: Version) -> anyhow::Result<Option<String>> {
+    use anyhow::Context;
+
+    let default_rules = rules::are_default(socket, version);
+    let reason = if !default_rules.context("the policy routing rules cannot be read")? {
+        Some("the policy routing rules are not the default ones")
+    } else if ipvs::has_services().context("IPVS cannot be read")?[version] {
+        Some("IPVS has a virtual service")
+    } else if version == Version::V4 && sysctl::read(version, "ip_forward_use_pmtu") != Some(0) {
+        Some("the sysctl ip_forward_use_pmtu is on")
+    } else {
+        ipsec::obstacle().context("the IPsec policies cannot be read")?
     };
-    let header = &rule.header;
-    (header.action, header.tos) == (RuleAction::ToTable, 0)
-        && header.flags.is_empty()
-        && rule.attributes.iter().all(harmless)
-}
-
-/// Whether a policy applies to forwarded or outgoing traffic, which the kernel may then encrypt.
-fn has_ipsec_policy() -> bool {
-    const XFRM_MSG_GETPOLICY: u16 = 0x15;
-    /// In `struct xfrm_userpolicy_info`.
-    const DIRECTION_OFFSET: usize = 160;
-    const OUT_OR_FORWARD: [u8; 2] = [1, 2];
-    let Ok(mut socket) = Socket::open(NETLINK_XFRM) else { return false };
-    let policies = socket.dump(&Unparsed(XFRM_MSG_GETPOLICY, Vec::new()), |raw| {
-        OUT_OR_FORWARD.contains(raw.payload.get(DIRECTION_OFFSET)?).then_some(())
-    });
-    policies.is_ok_and(|policies| !policies.is_empty())
+    Ok(reason.map(str::to_owned))
 }

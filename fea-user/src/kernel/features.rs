@@ -22,7 +22,7 @@ const DEVICE_INDEX: u16 = 1;
 const DEVICE_XDP_FEATURES: u16 = 3;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Features(u64);
+pub(crate) struct Features(pub u64);
 
 impl Features {
     /// It runs a program in native mode, and can redirect from there.
@@ -34,6 +34,11 @@ impl Features {
     /// only while its peer has GRO on or a program.
     pub(crate) fn takes_redirects(self) -> bool {
         self.0 & 0b100 != 0
+    }
+
+    /// It hands the program a long frame in several buffers.
+    pub(crate) fn receives_fragments(self) -> bool {
+        self.0 & 0b10_0000 != 0
     }
 }
 

@@ -38,19 +38,20 @@ pub(super) fn action_of(message: &RouteMessage, found: &Found) -> Action {
 }
 
 /// A route of the kernel, and as much as we can tell of what it does.
+#[derive(Clone)]
 pub(crate) struct Described {
     pub net: IpNet,
     pub found: Found,
     /// Nothing if it does something that none of our routes can.
     pub action: Option<Action>,
-    /// It has no weights, MTU or other setting that the action leaves out.
+    /// It has no weights, MTU, lifetime or other setting that the action leaves out.
     pub exact: bool,
     /// The next-hop object that it uses.
     pub object: Option<u32>,
 }
 
 impl Described {
-    pub(super) fn parse(message: &RouteMessage) -> Option<Self> {
+    pub(crate) fn parse(message: &RouteMessage) -> Option<Self> {
         use RouteAttribute as A;
         let (net, found) = Found::parse(message)?;
         let mut usual = matches!(message.header.kind, RouteType::Unicast | RouteType::BlackHole)
@@ -66,6 +67,8 @@ impl Described {
                         .flat_map(|hop| &hop.attributes)
                         .all(|one| matches!(one, A::Gateway(_)));
                 }
+                // The kernel stops using an expired route long before it announces that.
+                A::CacheInfo(cache) if cache.expires != 0 => exact = false,
                 A::Destination(_)
                 | A::Table(_)
                 | A::Priority(_)
@@ -111,16 +114,18 @@ impl Action {
     }
 }
 
-/// Every route of ours in `table`.
+/// Every route of ours in `table`. While routes change, one may be listed more than once.
 pub(crate) fn ours(
     socket: &mut Socket,
     version: Version,
     table: TableId,
 ) -> Result<Vec<(IpNet, Action)>, Refusal> {
-    routes::dump(socket, version, routes::is_tagged, |message| {
+    let keep = |message| {
         let (net, found) = Found::parse(&message).filter(|(_, found)| found.table == table)?;
         Some((net, action_of(&message, &found)))
-    })
+    };
+    routes::dump_again_if_disturbed(socket, version, routes::is_tagged, keep)
+        .map(|dump| dump.routes)
 }
 
 /// The route that the kernel would use for `addr`, in words.

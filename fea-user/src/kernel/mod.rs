@@ -2,15 +2,21 @@
 
 pub(crate) mod conditions;
 pub(crate) mod devices;
-mod features;
+pub(crate) mod drivers;
+mod ethtool;
+pub(crate) mod features;
+mod ipsec;
+mod ipvs;
 pub(crate) mod lookup;
 pub(crate) mod monitor;
 mod netfilter;
 pub(crate) mod order;
 pub(crate) mod routes;
+mod rules;
 pub(crate) mod socket;
 pub(crate) mod state;
 pub(crate) mod sysctl;
+pub(crate) mod tc;
 pub(crate) mod worker;
 
 use std::fmt;
@@ -20,7 +26,7 @@ use std::fmt;
 pub(crate) struct IfIndex(pub u32);
 
 /// The kernel's number for a routing table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct TableId(pub u32);
 
 impl TableId {
@@ -77,5 +83,13 @@ impl<T> std::ops::Index<Version> for ByVersion<T> {
 impl<T> std::ops::IndexMut<Version> for ByVersion<T> {
     fn index_mut(&mut self, version: Version) -> &mut T {
         &mut self.0[version as usize]
+    }
+}
+
+/// Reads a file of `/proc` that exists only while its module is loaded. Without it, the text is empty.
+fn read_module_file(path: &str) -> std::io::Result<String> {
+    match std::fs::read_to_string(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(String::new()),
+        text => text,
     }
 }

@@ -26,6 +26,7 @@ const RTM_DELNEXTHOP: u16 = 105;
 const RTNLGRP_NEXTHOP: u32 = 32;
 const XFRMNLGRP_POLICY: u32 = 4;
 
+#[derive(Clone)]
 pub(crate) enum News {
     Link(Link),
     LinkGone(IfIndex),
@@ -66,6 +67,7 @@ impl Monitor {
             RTNLGRP_NEXTHOP,
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_TC,
             libc::RTNLGRP_IPV4_IFADDR,
             libc::RTNLGRP_IPV6_IFADDR,
             libc::RTNLGRP_IPV4_ROUTE,
@@ -100,7 +102,7 @@ impl Monitor {
     /// Takes the news that has arrived, and says whether there is more.
     pub(crate) fn take_news(&mut self) -> io::Result<(Vec<News>, bool)> {
         let mut news = Vec::new();
-        if self.others.iter_mut().map(|socket| discard(socket.get_mut())).sum::<usize>() > 0 {
+        if self.others.iter_mut().fold(false, |any, socket| socket.get_mut().discard() | any) {
             news.push(News::Conditions);
         }
         for _ in 0..DATAGRAMS {
@@ -112,7 +114,7 @@ impl Monitor {
                 Err(error) => error,
             };
             if error.raw_os_error() == Some(libc::ENOBUFS) {
-                discard(self.routing.get_mut());
+                self.routing.get_mut().discard();
                 news.push(News::Overrun);
             } else if error.kind() != io::ErrorKind::WouldBlock {
                 return Err(error);
@@ -126,16 +128,6 @@ impl Monitor {
 fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
     // SAFETY: a `Socket` owns one descriptor for all its life, and we never swap it for another.
     Ok(unsafe { AsyncFd::register_with_interest(socket, tokio::io::Interest::READABLE) }?)
-}
-
-/// Empties a socket. Returns how often it had something to say.
-fn discard(socket: &mut Socket) -> usize {
-    let has_more = |_: &usize| {
-        socket
-            .receive(false)
-            .map_or_else(|error| error.raw_os_error() == Some(libc::ENOBUFS), |_| true)
-    };
-    (0..usize::MAX).take_while(has_more).count()
 }
 
 /// Has the kernel drop the notifications of our own route changes, which would overrun any buffer.
@@ -154,7 +146,8 @@ fn ignore_sender(socket: &Socket, port: u32) -> io::Result<()> {
 }
 
 fn parse(raw: &Raw<'_>) -> Option<News> {
-    if matches!(raw.kind, libc::RTM_NEWRULE | libc::RTM_DELRULE | RTM_NEWNETCONF | RTM_DELNETCONF) {
+    let is_about_rules_or_tc = (libc::RTM_NEWRULE..=libc::RTM_DELTFILTER).contains(&raw.kind);
+    if is_about_rules_or_tc || matches!(raw.kind, RTM_NEWNETCONF | RTM_DELNETCONF) {
         return Some(News::Conditions);
     }
     if matches!(raw.kind, RTM_NEWNEXTHOP | RTM_DELNEXTHOP) {

@@ -19,7 +19,7 @@ use super::state::XORP;
 use super::{IfIndex, TableId, Version};
 
 /// Among routes for one prefix, the kernel uses the lowest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Priority(pub u32);
 
 impl Priority {
@@ -30,7 +30,7 @@ impl Priority {
 }
 
 /// What a kernel route means for the fast path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Nature {
     /// The destination is the router.
     Local,
@@ -42,7 +42,7 @@ pub(crate) enum Nature {
 }
 
 /// The protocol number that a route carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Installer(pub u8);
 
 /// As `ip route` names it.
@@ -53,7 +53,7 @@ impl std::fmt::Display for Installer {
 }
 
 /// A route that the kernel has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Found {
     pub table: TableId,
     pub priority: Priority,
@@ -132,11 +132,12 @@ pub(super) fn is_tagged(raw: &Raw<'_>) -> bool {
     raw.payload.get(5) == Some(&XORP)
 }
 
-pub(super) fn dump<T>(
+/// Lists one family's routes once. While IPv6 routes change, that may miss some.
+pub(crate) fn dump<T>(
     socket: &mut Socket,
     version: Version,
     wanted: impl Fn(&Raw<'_>) -> bool,
-    keep: impl Fn(RouteMessage) -> Option<T>,
+    mut keep: impl FnMut(RouteMessage) -> Option<T>,
 ) -> Result<Vec<T>, Refusal> {
     let mut request = RouteMessage::default();
     request.header.address_family = version.netlink();
@@ -149,13 +150,46 @@ pub(super) fn dump<T>(
     })
 }
 
+/// What one or more dumps have listed, the latest last.
+pub(crate) struct Dump<T> {
+    pub routes: Vec<T>,
+    /// Routes changed during every dump, so one may be missing from all of them.
+    pub disturbed: bool,
+}
+
+/// When its table changes, an IPv6 dump starts again and skips as many routes as it has listed. A
+/// deletion thus hides a route that nobody touched, and the kernel does not flag the dump for that.
+pub(super) fn dump_again_if_disturbed<T>(
+    socket: &mut Socket,
+    version: Version,
+    wanted: impl Fn(&Raw<'_>) -> bool,
+    keep: impl Fn(RouteMessage) -> Option<T>,
+) -> Result<Dump<T>, Refusal> {
+    const ATTEMPTS: usize = 3;
+    let mut changes = Socket::route()?;
+    if version == Version::V6 {
+        changes.inner().add_membership(libc::RTNLGRP_IPV6_ROUTE)?;
+    }
+
+    let mut routes = Vec::new();
+    for _ in 0..ATTEMPTS {
+        let mut listed = dump(socket, version, &wanted, &keep)?;
+        if !changes.discard() {
+            return Ok(Dump { routes: listed, disturbed: false });
+        }
+        routes.append(&mut listed);
+    }
+    Ok(Dump { routes, disturbed: true })
+}
+
 /// One family's routes in all tables, perhaps without the tagged ones.
 pub(crate) fn read(
     socket: &mut Socket,
     version: Version,
     tagged: bool,
-) -> Result<Vec<Described>, Refusal> {
-    dump(socket, version, |raw| tagged || !is_tagged(raw), |message| Described::parse(&message))
+) -> Result<Dump<Described>, Refusal> {
+    let wanted = |raw: &Raw<'_>| tagged || !is_tagged(raw);
+    dump_again_if_disturbed(socket, version, wanted, |message| Described::parse(&message))
 }
 
 /// All that tells one tagged route from another.
@@ -174,7 +208,7 @@ pub(crate) fn sweep(
     version: Version,
     spared: Option<TableId>,
 ) -> Result<usize, Refusal> {
-    let mut routes = dump(socket, version, is_tagged, |message| {
+    let Dump { mut routes, .. } = dump_again_if_disturbed(socket, version, is_tagged, |message| {
         let (net, Found { table, priority, nature, .. }) = Found::parse(&message)?;
         let is_plain = matches!(nature, Nature::OnLink | Nature::Other)
             && matches!(

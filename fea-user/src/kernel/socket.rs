@@ -1,6 +1,7 @@
 //! A blocking netlink socket: requests, dumps and batches.
 
 use std::io;
+use std::time::Duration;
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
 use netlink_packet_core::{NLMSG_DONE, NLMSG_ERROR, NlasIterator};
@@ -16,7 +17,9 @@ const DATAGRAM_BYTES: usize = 64 << 10;
 const BATCH_BYTES: usize = 64 << 10;
 const RECEIVE_BUFFER_BYTES: usize = 16 << 20;
 /// How often a dump that a change has interrupted is begun again.
-const DUMP_ATTEMPTS: usize = 5;
+const DUMP_ATTEMPTS: u32 = 20;
+/// The pause before the next attempt grows by this much each time.
+const DUMP_PAUSE: Duration = Duration::from_millis(2);
 
 /// A message whose payload has not been parsed.
 pub(crate) struct Raw<'a> {
@@ -27,12 +30,35 @@ pub(crate) struct Raw<'a> {
 }
 
 impl Raw<'_> {
-    /// Skips, with a warning, what the parser does not understand.
+    /// A message with an attribute that the parser rejects is still a route or a link. Each such
+    /// attribute is replaced by one of no known type, so the object counts as one that we do not
+    /// wholly understand.
     pub(crate) fn parse(&self) -> Option<RouteNetlinkMessage> {
         let mut header = NetlinkHeader::default();
         header.message_type = self.kind;
-        let message = RouteNetlinkMessage::deserialize(&header, self.payload);
-        message.inspect_err(|error| tracing::warn!(%error, "skipped a netlink message")).ok()
+        let parse = |payload: &[u8]| RouteNetlinkMessage::deserialize(&header, payload);
+        parse(self.payload)
+            .or_else(|_| parse(&self.without_rejected(|payload| parse(payload).is_err())))
+            .inspect_err(|error| tracing::warn!(%error, "skipped a netlink message"))
+            .ok()
+    }
+
+    fn without_rejected(&self, is_rejected: impl Fn(&[u8]) -> bool) -> Vec<u8> {
+        const NO_KNOWN_TYPE: u16 = 0x3fff;
+        let header_bytes = match self.kind {
+            libc::RTM_NEWLINK | libc::RTM_DELLINK => 16,
+            libc::RTM_NEWADDR | libc::RTM_DELADDR => 8,
+            _ => 12,
+        };
+        let (header, rest) = self.payload.split_at(header_bytes.min(self.payload.len()));
+
+        let mut payload = header.to_vec();
+        for (kind, value) in attributes(rest) {
+            let attribute = encode_attribute(kind, value);
+            let is_good = !is_rejected(&[header, &attribute].concat());
+            payload.extend(if is_good { attribute } else { encode_attribute(NO_KNOWN_TYPE, &[]) });
+        }
+        payload
     }
 
     /// The outcome that an error, acknowledgement or end-of-dump message reports.
@@ -100,6 +126,14 @@ pub(crate) fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
     attributes(bytes).find(|attribute| attribute.0 == kind).map(|attribute| attribute.1)
 }
 
+/// An attribute with its header and its padding.
+pub(crate) fn encode_attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let length = u16::try_from(4 + value.len()).unwrap_or(u16::MAX);
+    let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}
+
 /// A C string.
 pub(crate) fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
@@ -132,6 +166,14 @@ impl Socket {
             .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES))?;
         let incoming = Vec::with_capacity(DATAGRAM_BYTES);
         Ok(Self { inner: socket, port, sequence: 0, outgoing: Vec::new(), incoming })
+    }
+
+    /// Returns nothing if the kernel is built without the protocol.
+    pub(crate) fn open_if_supported(protocol: isize) -> io::Result<Option<Self>> {
+        match Self::open(protocol) {
+            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
+            socket => socket.map(Some),
+        }
     }
 
     pub(crate) fn route() -> io::Result<Self> {
@@ -210,20 +252,34 @@ impl Socket {
         self.exchange(message, flags | NLM_F_ACK, |_| {}).map(drop)
     }
 
-    /// Lists objects, keeping what `keep` makes of each.
+    /// Lists objects, keeping what `keep` makes of each. It fails if changes keep interrupting it.
     pub(crate) fn dump<T>(
         &mut self,
         request: &impl NetlinkSerializable,
         mut keep: impl FnMut(&Raw<'_>) -> Option<T>,
     ) -> Result<Vec<T>, Refusal> {
-        let mut kept = Vec::new();
-        for _ in 0..DUMP_ATTEMPTS {
-            kept.clear();
+        for attempt in 0..DUMP_ATTEMPTS {
+            std::thread::sleep(DUMP_PAUSE * attempt);
+            let mut kept = Vec::new();
             if self.exchange(request, NLM_F_DUMP, |answer| kept.extend(keep(answer)))? {
-                break;
+                return Ok(kept);
             }
         }
-        Ok(kept)
+        let explanation = Some("changes keep interrupting the kernel's listing".to_owned());
+        Err(Refusal { errno: libc::EINTR, explanation })
+    }
+
+    /// Discards the notifications that have arrived. Returns whether there were any.
+    pub(crate) fn discard(&mut self) -> bool {
+        let mut has_more = || match self.receive(false) {
+            Ok(_) => true,
+            Err(error) => error.raw_os_error() == Some(libc::ENOBUFS),
+        };
+        let mut had_any = false;
+        while has_more() {
+            had_any = true;
+        }
+        had_any
     }
 
     /// Sends many requests without acknowledgements. Returns the position of each refused one.
@@ -255,5 +311,27 @@ impl Socket {
             }
         }
         Ok(refusals)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::kernel::lookup::Described;
+
+    #[test]
+    fn a_route_with_an_attribute_that_cannot_be_parsed_is_kept_as_one_that_only_the_kernel_follows()
+    {
+        let payload = [
+            vec![2, 24, 0, 0, 254, 4, 0, 1, 0, 0, 0, 0],
+            encode_attribute(libc::RTA_DST, &[192, 0, 2, 0]),
+            encode_attribute(libc::RTA_OIF, &2_u32.to_ne_bytes()),
+            encode_attribute(libc::RTA_CACHEINFO, &[1]),
+        ];
+        let payload = &payload.concat();
+        let message = Raw { kind: libc::RTM_NEWROUTE, flags: 0, sequence: 0, payload }.parse();
+        let Some(RouteNetlinkMessage::NewRoute(message)) = message else { panic!("{message:?}") };
+        let route = Described::parse(&message).unwrap();
+        assert_eq!((route.net.to_string().as_str(), route.action), ("192.0.2.0/24", None));
     }
 }

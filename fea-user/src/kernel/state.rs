@@ -12,7 +12,8 @@ use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressProtocol,
 };
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo,
+    InfoData, InfoMacVlan, InfoMacVtap, InfoVlan, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
+    MacVlanMode,
 };
 use netlink_packet_route::link::{LinkLayerType, LinkMessage};
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags};
@@ -28,15 +29,74 @@ pub(crate) type IfName = CompactString;
 /// The protocol number that marks our routes and addresses.
 pub(crate) const XORP: u8 = 14;
 
+/// What a link is, if it stands on a `parent` in this namespace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum LinkKind {
-    Veth,
     Vlan {
         id: u16,
         parent: IfIndex,
     },
+    /// A macvlan that takes only the frames for its own MAC address.
+    Macvlan {
+        parent: IfIndex,
+    },
+    /// A tunnel that is bound to its parent, and gets its packets from a socket.
+    Vxlan {
+        parent: IfIndex,
+    },
+    /// A device that may take frames for its parent's own MAC address, such as an ipvlan.
+    Claimant {
+        parent: IfIndex,
+    },
     #[default]
     Other,
+}
+
+impl LinkKind {
+    fn parse(details: &[LinkInfo], parent: IfIndex) -> Option<Self> {
+        let goes_by_destination = |mode: MacVlanMode| {
+            matches!(mode, MacVlanMode::Bridge | MacVlanMode::Private | MacVlanMode::Vepa)
+        };
+        let macvlan = |mode: Option<MacVlanMode>| match mode {
+            Some(mode) if goes_by_destination(mode) => Self::Macvlan { parent },
+            _ => Self::Claimant { parent },
+        };
+        let data = details.iter().find_map(|detail| match detail {
+            LinkInfo::Data(data) => Some(data),
+            _ => None,
+        });
+
+        /// The value of the first setting of that variant.
+        macro_rules! setting {
+            ($settings:expr, $variant:path) => {
+                $settings
+                    .iter()
+                    .find_map(|one| if let $variant(value) = one { Some(*value) } else { None })
+            };
+        }
+        Some(match data? {
+            InfoData::Vlan(all) => Self::Vlan { id: setting!(all, InfoVlan::Id)?, parent },
+            InfoData::Vxlan(all) => {
+                Self::Vxlan { parent: IfIndex(setting!(all, InfoVxlan::Link)?) }
+            }
+            InfoData::MacVlan(all) => macvlan(setting!(all, InfoMacVlan::Mode)),
+            InfoData::MacVtap(all) => macvlan(setting!(all, InfoMacVtap::Mode)),
+            InfoData::IpVlan(_) | InfoData::IpVtap(_) | InfoData::MacSec(_) => {
+                Self::Claimant { parent }
+            }
+            _ => return None,
+        })
+    }
+
+    pub(crate) fn parent(self) -> Option<IfIndex> {
+        match self {
+            Self::Vlan { parent, .. }
+            | Self::Macvlan { parent }
+            | Self::Vxlan { parent }
+            | Self::Claimant { parent } => Some(parent),
+            Self::Other => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -61,7 +121,7 @@ impl Link {
         }
         let mut link =
             Self { index: IfIndex(header.index), flags: header.flags, ..Self::default() };
-        let (mut lower, mut details) = (IfIndex(0), Vec::new());
+        let (mut lower, mut details, mut lower_is_elsewhere) = (IfIndex(0), Vec::new(), false);
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name.into(),
@@ -73,22 +133,13 @@ impl Link {
                 }
                 LinkAttribute::Controller(index) => link.controller = Some(IfIndex(index)),
                 LinkAttribute::Link(index) => lower = IfIndex(index),
+                LinkAttribute::LinkNetNsId(_) => lower_is_elsewhere = true,
                 LinkAttribute::LinkInfo(info) => details = info,
                 _ => {}
             }
         }
-        for detail in details {
-            match detail {
-                LinkInfo::Kind(InfoKind::Veth) => link.kind = LinkKind::Veth,
-                LinkInfo::Data(InfoData::Vlan(settings)) => {
-                    for setting in settings {
-                        if let InfoVlan::Id(id) = setting {
-                            link.kind = LinkKind::Vlan { id, parent: lower };
-                        }
-                    }
-                }
-                _ => {}
-            }
+        if !lower_is_elsewhere {
+            link.kind = LinkKind::parse(&details, lower).unwrap_or_default();
         }
         // Wireless events come as link messages that hold little else.
         (link.mtu != 0).then_some(link)
@@ -165,6 +216,8 @@ pub(crate) struct Neighbour {
     pub mac: Option<Mac>,
     /// The kernel will not check this entry unless traffic asks for it, and it sees none of ours.
     pub dormant: bool,
+    /// The MAC address follows from the IP address, as that of a multicast group does.
+    pub implied: bool,
 }
 
 pub(crate) type NeighbourKey = (IfIndex, IpAddr);
@@ -179,7 +232,7 @@ impl Neighbour {
         if !is_ip || header.flags.contains(NeighbourFlags::Proxy) {
             return None;
         }
-        let (mut addr, mut mac) = (None, None);
+        let (mut addr, mut mac, mut managed) = (None, None, false);
         for attribute in attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(found)) => {
@@ -191,14 +244,19 @@ impl Neighbour {
                 NeighbourAttribute::LinkLayerAddress(octets) => {
                     mac = octets.try_into().ok().map(Mac);
                 }
+                NeighbourAttribute::ExtFlags(flags) => managed = !flags.is_empty(),
                 _ => {}
             }
         }
         let valid = matches!(header.state, Reachable | Stale | Delay | Probe | Permanent | Noarp);
-        // A probe from us would wipe the mark of an entry that a daemon looks after.
+        // A probe from us would wipe the mark of an entry that a daemon or the kernel keeps fresh.
         let dormant = matches!(header.state, Stale | Failed | Unused)
+            && !managed
             && !header.flags.contains(NeighbourFlags::ExtLearned);
-        Some(((IfIndex(header.ifindex), addr?), Self { mac: mac.filter(|_| valid), dormant }))
+        Some((
+            (IfIndex(header.ifindex), addr?),
+            Self { mac: mac.filter(|_| valid), dormant, implied: header.state == Noarp },
+        ))
     }
 }
 
@@ -246,6 +304,22 @@ impl Links {
 
     pub(crate) fn addresses(&self, index: IfIndex) -> &[Address] {
         self.addresses.get(&index).map_or(&[], Vec::as_slice)
+    }
+
+    /// The links that differ in `other`. The kernel announces its own addresses late, so those are left out.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<IfIndex> {
+        let lacks = |one: &Self, another: &Self, index| {
+            let mut addresses =
+                another.addresses(index).iter().filter(|one| one.author != Author::Automatic);
+            addresses.any(|address| !one.addresses(index).contains(address))
+        };
+        let all = self.by_index.keys().chain(other.by_index.keys()).copied();
+        all.filter(move |&index| {
+            self.get(index) != other.get(index)
+                || lacks(self, other, index)
+                || lacks(other, self, index)
+        })
+        .collect()
     }
 
     /// Returns what the link was before.

@@ -16,8 +16,8 @@ pub(crate) fn read(version: Version, name: &str) -> Option<u32> {
 }
 
 /// A setting of the link `device`, or of `all`.
-pub(crate) fn read_for(version: Version, device: &str, name: &str) -> u32 {
-    read(version, &format!("conf/{device}/{name}")).unwrap_or_default()
+pub(crate) fn read_for(version: Version, device: &str, name: &str) -> Option<u32> {
+    read(version, &format!("conf/{device}/{name}"))
 }
 
 const FORWARDING: &str = "conf/all/forwarding";

@@ -1,16 +1,18 @@
 //! Deciding where the fast path runs and what it may do there.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::time::Instant;
 
-use fea_ebpf::MacBits;
-use fea_ebpf::port::{Flags, Port};
+use fea_ebpf::port::Flags;
 
 use super::{Phase, Service};
-use crate::kernel::conditions::{Features, LinkConditions, ReversePath};
-use crate::kernel::state::{IfName, Link, LinkKind};
+use crate::kernel::state::{IfName, Link};
 use crate::kernel::{ByVersion, IfIndex, TableId, Version};
+use crate::xdp::candidate::{Candidate, must_detach_for_mtu};
+use crate::xdp::losses::{Cause, Losses};
 use crate::xdp::ports::Attachment;
+use crate::xdp::tracer::Tracer;
 use crate::xdp::{FastPath, Mode, Pins};
 
 /// What the fast path does on one interface.
@@ -30,32 +32,63 @@ pub(super) struct Acceleration {
     cannot_pin: bool,
     /// Drivers that refused the program. Asking again may reset the link, so it waits for a change.
     refusals: BTreeMap<IfIndex, (Link, Attachment, String)>,
+    /// What the last decisions about each port rested on.
+    candidates: BTreeMap<IfIndex, Candidate>,
+    /// The tracer, or why it cannot be loaded. It is loaded when there first is a candidate.
+    pub tracer: Option<Result<Tracer, String>>,
+    pub losses: Losses,
+    /// The ports that have kept refusing frames. XDP sends them none until they change.
+    refusing: BTreeMap<IfIndex, Cause>,
+    /// The ports whose MTU is being changed, and which must not have the program meanwhile.
+    pub changing_mtu: BTreeSet<IfName>,
 }
 
 impl Acceleration {
     pub(super) fn forget_failures(&mut self) {
         (self.unavailable, self.cannot_pin) = (None, false);
         self.refusals.clear();
-    }
-}
-
-/// An interface that the fast path could use.
-struct Candidate {
-    link: Link,
-    mode: Mode,
-    conditions: LinkConditions,
-}
-
-impl Candidate {
-    /// The kernel reports what a veth's peer does, unless the operator has vouched for it.
-    fn takes_redirects(&self) -> bool {
-        let vouched =
-            self.mode == Mode::Native && (self.is_veth() || self.conditions.features.is_none());
-        vouched || self.conditions.features.is_some_and(Features::takes_redirects)
+        self.refusing.clear();
+        self.tracer.take_if(|tracer| tracer.is_err());
     }
 
-    fn is_veth(&self) -> bool {
-        self.link.kind == LinkKind::Veth
+    pub(super) fn read_losses(&mut self) {
+        if let Some(Ok(tracer)) = &self.tracer {
+            match tracer.losses() {
+                Ok(reading) => self.losses.record(reading, Instant::now()),
+                Err(error) => tracing::warn!(%error, "cannot read the counts of lost frames"),
+            }
+        }
+    }
+
+    /// Has the tracer look at each candidate.
+    fn trace(&mut self, candidates: &mut [Candidate]) {
+        let load = || {
+            let loaded = Tracer::load().map_err(|error| format!("{error:#}"));
+            loaded.inspect_err(|error| tracing::warn!("{NO_TRACER}: {error}"))
+        };
+        for one in candidates {
+            if let Ok(tracer) = self.tracer.get_or_insert_with(load) {
+                one.traced = tracer.inspect(one.link.index);
+            }
+        }
+    }
+
+    /// Whether the tracer now sees something else of a port than the last decisions rested on.
+    fn is_trace_outdated(&mut self) -> bool {
+        let Some(Ok(tracer)) = &mut self.tracer else { return false };
+        self.candidates.iter().any(|(&index, one)| tracer.inspect(index) != one.traced)
+    }
+
+    /// Gives each port that has changed another chance to take frames.
+    fn remember(&mut self, candidates: &[Candidate]) {
+        for one in candidates.iter().filter(|one| self.candidates.get(&one.link.index) != Some(one))
+        {
+            self.refusing.remove(&one.link.index);
+            self.losses.excuse(one.link.index);
+        }
+        self.candidates = candidates.iter().map(|one| (one.link.index, one.clone())).collect();
+        self.refusing.retain(|index, _| self.candidates.contains_key(index));
+        self.losses.retain(|index| self.candidates.contains_key(&index));
     }
 }
 
@@ -64,7 +97,8 @@ impl Service {
     fn candidate(&self, name: &str) -> Result<Candidate, &'static str> {
         let mode = self.settings.applied.mode_of(name);
         let link = self.links.named(name).ok_or("there is no such device")?;
-        let conditions = self.conditions.links.get(&link.index).copied();
+        let conditions = self.conditions.links.get(&link.index).cloned();
+        let uppers = self.links.iter().filter(|upper| upper.kind.parent() == Some(link.index));
         match (mode, link) {
             (Mode::Off, _) => Err("switched off"),
             _ if self.config.interfaces.get(name).is_some_and(|one| one.management) => {
@@ -76,29 +110,40 @@ impl Service {
                 link: link.clone(),
                 mode,
                 conditions: conditions.ok_or("not examined yet")?,
+                has_ipv4_address: self
+                    .links
+                    .addresses(link.index)
+                    .iter()
+                    .any(|own| own.local.is_ipv4()),
+                uppers: uppers.cloned().collect(),
+                traced: None,
             }),
         }
     }
 
     /// How the program should run on a candidate, or why it should not.
-    fn wanted(&self, one: &Candidate, all: &[Candidate]) -> Result<Attachment, &'static str> {
-        let carries_vlans = self.links.iter().any(
-            |upper| matches!(upper.kind, LinkKind::Vlan { parent, .. } if parent == one.link.index),
-        );
-        let others = || all.iter().filter(|other| other.link.index != one.link.index);
-        match (one.mode, one.conditions.features) {
-            // The driver may strip a tag before the program sees the frame.
-            _ if carries_vlans => Err("it carries VLANs"),
-            (Mode::Generic, _) => Ok(Attachment::Generic),
-            (Mode::Auto, None) => {
-                Err("the kernel is too old to tell what the driver can do; set the mode")
+    fn wanted(&self, one: &Candidate, all: &[Candidate]) -> Result<Attachment, String> {
+        if self.acceleration.changing_mtu.contains(&one.link.name) {
+            return Err("its MTU is being changed".into());
+        }
+        let mut others = all.iter().filter(|other| other.link.index != one.link.index);
+        one.attachment(others.any(Candidate::may_take_redirects))
+    }
+
+    /// Takes the program off those of these interfaces whose driver might refuse a new MTU.
+    pub(super) fn make_way_for_mtu(&mut self, interfaces: &BTreeSet<IfName>) {
+        for link in interfaces.iter().filter_map(|name| self.links.named(name)) {
+            let driver = self.conditions.links.get(&link.index).map(|one| one.driver.as_str());
+            if driver.is_some_and(|driver| !must_detach_for_mtu(driver)) {
+                continue;
             }
-            (_, Some(features)) if !features.can_redirect() => Err("the driver has no native XDP"),
-            // The program costs a veth its segmentation offload, which needs something in return.
-            (Mode::Auto, _) if one.is_veth() && !others().any(Candidate::takes_redirects) => Err(
-                "no other interface takes redirected frames; a veth does when its peer has GRO on",
-            ),
-            _ => Ok(Attachment::Native),
+            self.acceleration.changing_mtu.insert(link.name.clone());
+            if let Some(fast_path) = &mut self.fast_path {
+                fast_path.ports.detach(link.index);
+            }
+            if let Some(pins) = &self.inherited_pins {
+                pins.detach(link.index);
+            }
         }
     }
 
@@ -116,6 +161,7 @@ impl Service {
             .filter(|_| !self.settings.applied.bypass_netfilter);
         firewall
             .or_else(|| self.conditions.detour[version].clone())
+            .or_else(|| self.due.lost_events.then(|| LOST_EVENTS.to_owned()))
             .or_else(|| {
                 (table != TableId::MAIN).then(|| "our routes are not in the main table".to_owned())
             })
@@ -126,32 +172,33 @@ impl Service {
             .or_else(|| (!filled || ending).then(|| FILLING.to_owned()))
     }
 
-    fn describe(&self, one: &Candidate, attachment: Option<Attachment>) -> Port {
-        let LinkConditions { forwarding, reverse_path, mtu6, .. } = one.conditions;
+    /// The flags that are the same on every port.
+    fn common_flags(&self) -> Flags {
         let standing_down = &self.acceleration.standing_down;
         let flags = [
-            (Flags::FORWARD4, forwarding[Version::V4]),
-            (Flags::FORWARD6, forwarding[Version::V6]),
             (Flags::STAND_DOWN4, standing_down[Version::V4].is_some()),
             (Flags::STAND_DOWN6, standing_down[Version::V6].is_some()),
             (Flags::HASH_PORTS4, self.conditions.hash_ports[Version::V4]),
             (Flags::HASH_PORTS6, self.conditions.hash_ports[Version::V6]),
-            (Flags::SOURCE_NEEDS_ROUTE, reverse_path != ReversePath::Off),
-            (Flags::SOURCE_NEEDS_THIS_PORT, reverse_path == ReversePath::Strict),
-            (Flags::UNFINISHED_CHECKSUMS, one.mode == Mode::Auto && one.is_veth()),
+            (Flags::REASSEMBLE4, self.conditions.reassembles[Version::V4]),
+            (Flags::REASSEMBLE6, self.conditions.reassembles[Version::V6]),
             (Flags::TRIE_ONLY, self.settings.applied.trie_only),
-            (Flags::GENERIC, attachment == Some(Attachment::Generic)),
-            (Flags::UP, one.link.is_up() && one.link.has_carrier()),
-            (Flags::TAKES_REDIRECTS, one.takes_redirects()),
         ];
-        let narrow = |mtu: u32| u16::try_from(mtu).unwrap_or(u16::MAX);
-        Port {
-            ifindex: one.link.index.0,
-            mtu4: narrow(one.link.mtu),
-            mtu6: narrow(mtu6.min(one.link.mtu)),
-            mac: MacBits::from_octets(one.link.mac.unwrap_or_default().0),
-            flags: flags.into_iter().filter(|flag| flag.1).map(|flag| flag.0).collect(),
+        flags.into_iter().filter(|flag| flag.1).map(|flag| flag.0).collect()
+    }
+
+    fn status_of(&self, one: &Candidate, attachment: Attachment) -> PortStatus {
+        let mut notes = one.notes(attachment);
+        notes.extend(self.acceleration.refusing.get(&one.link.index).map(|cause| {
+            format!(
+                "it has kept refusing frames ({cause}), so the kernel forwards what leaves by it"
+            )
+        }));
+        let is_retained = self.settings.families.0.iter().any(|family| family.retain_on_shutdown);
+        if is_retained && attachment == Attachment::Native && one.restart_resets_link() {
+            notes.push("its driver resets the link when the FEA restarts".into());
         }
+        PortStatus { attachment: Some(attachment), note: notes.join("; ") }
     }
 
     /// Brings attachments, ports and adjacencies in line with everything that they depend on.
@@ -170,9 +217,12 @@ impl Service {
                 ),
             }
         }
+        self.acceleration.trace(&mut candidates);
+        self.acceleration.remember(&candidates);
         let wanted: Vec<_> = candidates.iter().map(|one| self.wanted(one, &candidates)).collect();
         if candidates.is_empty() {
             self.unload();
+            self.acceleration.tracer = None;
         } else if wanted.iter().any(Result::is_ok) {
             self.load_fast_path();
         }
@@ -183,18 +233,8 @@ impl Service {
         // No adjacency may still name a slot that another port is about to get.
         self.resolve_all_hops();
         for (one, wanted) in candidates.iter().zip(wanted) {
-            let running =
-                self.run_on(one, wanted.ok()).and_then(|()| wanted.map_err(str::to_owned));
-            let status = match running {
-                Ok(attachment) if !one.conditions.forwarding.0.contains(&true) => {
-                    PortStatus { attachment: Some(attachment), note: NO_FORWARDING.into() }
-                }
-                Ok(attachment) if one.takes_redirects() || attachment == Attachment::Generic => {
-                    PortStatus { attachment: Some(attachment), note: String::new() }
-                }
-                Ok(attachment) => {
-                    PortStatus { attachment: Some(attachment), note: NO_REDIRECTS.into() }
-                }
+            let status = match self.run_on(one, wanted.as_ref().ok().copied()).and(wanted) {
+                Ok(attachment) => self.status_of(one, attachment),
                 Err(note) => PortStatus { attachment: None, note },
             };
             statuses.insert(one.link.name.clone(), status);
@@ -277,45 +317,62 @@ impl Service {
 
     /// Writes a candidate's port, and attaches or detaches the program.
     fn run_on(&mut self, one: &Candidate, wanted: Option<Attachment>) -> Result<(), String> {
-        let (index, port) = (one.link.index, self.describe(one, wanted));
+        let (index, common) = (one.link.index, self.common_flags());
+        let Acceleration { unavailable, refusals, refusing, .. } = &mut self.acceleration;
         let Some(FastPath { ports, program, .. }) = &mut self.fast_path else {
-            return self
-                .acceleration
-                .unavailable
-                .clone()
-                .filter(|_| wanted.is_some())
-                .map_or(Ok(()), Err);
+            return unavailable.clone().filter(|_| wanted.is_some()).map_or(Ok(()), Err);
         };
+        let port = |attachment| {
+            let mut port = one.port(attachment, refusing.contains_key(&index));
+            port.flags |= common;
+            port
+        };
+
         ports.admit(index).ok_or("there are too many interfaces")?;
         if ports.attachment(index) != wanted {
-            // The old attachment must not see the new one's flags.
-            drop(ports.attach(program, index, None));
+            ports.detach(index);
         }
-        ports.write(port);
-        let refusals = &mut self.acceleration.refusals;
+        // Many drivers send redirected frames only once they have the program.
+        ports.write(port(ports.attachment(index)));
+
         refusals.retain(|&other, (link, mode, _)| {
             other != index || (*link == one.link && Some(*mode) == wanted)
         });
         if let Some((_, _, reason)) = refusals.get(&index) {
             return Err(reason.clone());
         }
+        let Some(wanted) = wanted else { return Ok(()) };
         ports.attach(program, index, wanted).map_err(|error| {
             if matches!(error.kind(), io::ErrorKind::ResourceBusy | io::ErrorKind::AlreadyExists) {
                 return OCCUPIED.to_owned();
             }
             let reason = format!("the driver refuses the program: {error}");
-            refusals.extend(wanted.map(|mode| (index, (one.link.clone(), mode, reason.clone()))));
+            refusals.insert(index, (one.link.clone(), wanted, reason.clone()));
             reason
-        })
+        })?;
+        ports.write(port(Some(wanted)));
+        Ok(())
     }
 
     /// The periodic part of the work.
     pub(super) fn tend_fast_path(&mut self) {
-        // Nothing announces that another program has left an interface.
-        if self.acceleration.ports.values().any(|status| status.note == OCCUPIED) {
+        self.acceleration.read_losses();
+        let refusing = self.acceleration.losses.take_refusing();
+        let has_new_refusals = !refusing.is_empty();
+        for (index, cause) in refusing {
+            if self.acceleration.refusing.insert(index, cause).is_none()
+                && let Some(link) = self.links.get(index)
+            {
+                tracing::warn!(%cause, "{} keeps refusing frames, so XDP sends it no more", link.name);
+            }
+        }
+
+        // Nothing announces that another program has left an interface, or what the tracer sees.
+        let is_occupied = self.acceleration.ports.values().any(|status| status.note == OCCUPIED);
+        if has_new_refusals || is_occupied || self.acceleration.is_trace_outdated() {
             self.update_ports();
         }
-        // While a survey is overdue the keeper is stuck, and more jobs would only pile up.
+        // While a survey is overdue its thread is stuck, and more jobs would only pile up.
         if !self.due.surveying {
             self.wake_all_hops();
         }
@@ -323,10 +380,10 @@ impl Service {
 }
 
 const FILLING: &str = "the maps are being filled";
-const NO_FORWARDING: &str = "forwarding is off; set \"fea unicast-forwarding4\" or 6";
+const LOST_EVENTS: &str =
+    "some of the kernel's notifications were lost, and its state is being read again";
 const OCCUPIED: &str = "somebody else's XDP program is attached";
-const NO_REDIRECTS: &str =
-    "it takes no redirected frames, so the kernel forwards what leaves by it";
+pub(super) const NO_TRACER: &str = "lost frames and other namespaces' upper devices go unnoticed";
 
 impl PortStatus {
     pub(super) fn mode(&self) -> Mode {

@@ -1,5 +1,6 @@
 //! `ifmgr/0.1`: transactions on the interface configuration.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use xrl::{Error, Mac, Reply};
@@ -10,6 +11,7 @@ use super::Service;
 use super::ifmgr_queries::{getters, queries};
 use super::transactions::Transactions;
 use crate::interfaces::config::{AddressSettings, Config, check_name};
+use crate::kernel::state::IfName;
 
 const ONE_MAC: &str = "an interface has one MAC address; set_mac changes it";
 
@@ -28,6 +30,8 @@ pub(super) struct Ifmgr {
     generation: u64,
     committing: bool,
     last_committed: Option<u32>,
+    /// The interfaces whose MTU the last commit has changed, or taking it back would.
+    resized: BTreeSet<IfName>,
 }
 
 impl Service {
@@ -50,6 +54,7 @@ impl Service {
     fn change_interfaces(
         &mut self,
         tid: Option<u32>,
+        resized: BTreeSet<IfName>,
         job: impl FnOnce(&mut crate::interfaces::keeper::Keeper) -> anyhow::Result<Config>
         + Send
         + 'static,
@@ -57,9 +62,13 @@ impl Service {
         if std::mem::replace(&mut self.ifmgr.committing, true) {
             Err(Error::failed("another transaction is being committed"))?;
         }
+        self.make_way_for_mtu(&resized);
         self.reply_after(self.keeper.run(job), move |service, config| {
             service.ifmgr.committing = false;
+            service.acceleration.changing_mtu.clear();
+            service.due.links = true;
             service.set_config(config?);
+            service.ifmgr.resized = resized;
             service.ifmgr.generation += 1;
             service.ifmgr.last_committed = tid;
             Ok(())
@@ -85,7 +94,11 @@ impl Service {
         if self.ifmgr.last_committed != Some(tid) {
             return Ok(());
         }
-        self.change_interfaces(None, crate::interfaces::keeper::Keeper::revert)
+        self.change_interfaces(
+            None,
+            self.ifmgr.resized.clone(),
+            crate::interfaces::keeper::Keeper::revert,
+        )
     }
 }
 
@@ -194,7 +207,10 @@ impl xif::Handler for Service {
             Err(Error::failed("another transaction was committed meanwhile; start again"))?;
         }
         config.check()?;
-        self.change_interfaces(Some(tid), |keeper| keeper.commit(config.clone()).map(|()| config))
+        let resized = self.config.resized_by(&config, &self.links);
+        self.change_interfaces(Some(tid), resized, |keeper| {
+            keeper.commit(config.clone()).map(|()| config)
+        })
     }
 
     fn abort_transaction(&mut self, tid: u32) -> Reply<()> {

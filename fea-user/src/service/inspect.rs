@@ -48,7 +48,8 @@ impl Service {
         }
         ports.retain(|port| !port.flags.contains(stand_down));
         if ports.is_empty() {
-            let reason = self.acceleration.standing_down[version].as_deref().unwrap_or_default();
+            let reason = self.acceleration.standing_down[version].as_deref();
+            let reason = reason.unwrap_or("\"show xdp\" says why for each interface");
             return Err(format!("the fast path stands down: {reason}"));
         }
         Ok(ports)

@@ -99,8 +99,7 @@ impl Service {
             return self.begin_running();
         }
         self.phase = Phase::Inheriting;
-        // News waits, since it may concern routes that are being read.
-        self.due.rereading = true;
+        // Events wait in their socket meanwhile, since they may concern routes that are being read.
         let pins = self.inherited_pins.take();
         self.tasks.after(
             self.writer.run(move |socket| Estate::read(socket, retained, pins)),
@@ -111,7 +110,6 @@ impl Service {
                 if let Some((fast_path, pins)) = program {
                     service.install(fast_path, Some(pins));
                 }
-                service.due.rereading = false;
                 service.begin_running();
                 service.take_news()
             },
@@ -124,9 +122,7 @@ impl Service {
         for version in Version::BOTH.into_iter().filter(|&one| !families[one].retain_on_startup) {
             self.sweep_kernel(version);
         }
-        if std::mem::take(&mut self.due.reread_again)
-            || families.0.iter().any(|one| one.table() != TableId::MAIN)
-        {
+        if self.due.reread_again || families.0.iter().any(|one| one.table() != TableId::MAIN) {
             self.reread();
         }
         self.settle_inherited_forwarding();

@@ -2,8 +2,10 @@
 
 mod accelerate;
 mod audit;
+mod comparison;
 mod fib_clients;
 mod firewall;
+mod health;
 mod ifmgr;
 mod ifmgr_queries;
 mod inspect;
@@ -33,7 +35,7 @@ use xrl_interfaces::{Ipv4, Ipv6};
 use crate::interfaces::config::Config;
 use crate::interfaces::keeper::Keeper;
 use crate::io::Io;
-use crate::kernel::conditions::Conditions;
+use crate::kernel::conditions::{Conditions, ConditionsReader};
 use crate::kernel::monitor::Monitor;
 use crate::kernel::socket::Socket;
 use crate::kernel::state::{Links, Neighbours};
@@ -102,6 +104,9 @@ pub(crate) struct Service {
 
     /// Changes interfaces, and asks the kernel short questions.
     keeper: Worker<Keeper>,
+    /// Reads the conditions, and has neighbours confirmed.
+    surveyor: Worker<ConditionsReader>,
+    comparison: comparison::Comparison,
     /// Writes routes. The monitor does not hear what it does.
     writer: Worker<Socket>,
     writes_in_flight: usize,
@@ -161,6 +166,8 @@ impl Service {
             acceleration: Acceleration::default(),
             install_times: timing::InstallTimes::default(),
             keeper: Worker::spawn("interfaces", Keeper::new(Socket::route()?)?)?,
+            surveyor: Worker::spawn("conditions", ConditionsReader::new(Socket::route()?))?,
+            comparison: comparison::Comparison::new(),
             writer: Worker::spawn("routes", writer)?,
             writes_in_flight: 0,
             auditor: Worker::spawn("audits", Socket::route()?)?,
@@ -170,14 +177,16 @@ impl Service {
         };
         let snapshot = service.writer.run(|socket| news::Snapshot::read(socket, false)).await??;
         service.adopt(snapshot);
-        // With few cores XDP comes first. This affects the writer's thread alone.
+        // With few cores XDP comes first. This affects those two threads alone.
         drop(service.writer.run(|_| rustix::process::nice(WRITER_NICENESS)));
+        drop(service.auditor.run(|_| rustix::process::nice(WRITER_NICENESS)));
         Ok(service)
     }
 
     /// Waits until there is something to do. Safe to use in `select!`.
     pub(crate) async fn next_work(&mut self) -> Work<Self> {
-        let (busy, listening) = (self.has_backlog(), !self.due.rereading);
+        let (busy, listening) =
+            (self.has_backlog() || self.can_compare(), self.phase != Phase::Inheriting);
         let lull = OptionFuture::from(self.due.lull.map(tokio::time::sleep_until));
         tokio::select! {
             Some(()) = lull => Box::new(Self::resume_news),
@@ -199,6 +208,7 @@ impl Service {
             self.feed_outputs();
             self.send_reports();
             self.teach_rib();
+            self.advance_comparison();
             self.feed_followers::<Ipv4>();
             self.feed_followers::<Ipv6>();
         }
@@ -217,6 +227,9 @@ impl Service {
         }
         if self.v6.audit.as_ref().is_some_and(audit::Audit::is_abandoned) {
             self.end_audit::<Ipv6>(None);
+        }
+        if self.due.reread_again && !self.due.rereading {
+            self.reread();
         }
         self.due.conditions = true;
         self.tend_fast_path();

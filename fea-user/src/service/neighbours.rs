@@ -36,19 +36,18 @@ impl Service {
 
     /// Has the kernel resolve or confirm those that it would not by itself.
     fn wake<'a>(&self, hops: impl Iterator<Item = &'a Hop>) {
-        let Some(resolver) = self.fast_path.as_ref().map(|fast_path| self.resolver(fast_path))
-        else {
-            return;
-        };
+        let Some(fast_path) = &self.fast_path else { return };
+        let resolver = self.resolver(fast_path);
         let is_due = |key: &NeighbourKey| {
             self.neighbours.get(key).is_none_or(|neighbour| neighbour.dormant)
                 && self.links.get(key.0).is_some_and(state::Link::has_carrier)
                 && resolver.ports.slot(key.0).is_some()
         };
-        let due: Vec<_> = hops.filter_map(|hop| resolver.key(hop)).filter(is_due).collect();
+        let needed = hops.filter(|hop| fast_path.groups.take_need(hop));
+        let due: Vec<_> = needed.filter_map(|hop| resolver.key(hop)).filter(is_due).collect();
         if !due.is_empty() {
-            drop(self.keeper.run(move |keeper| {
-                state::probe_neighbours(&mut keeper.socket, &due)
+            drop(self.surveyor.run(move |reader| {
+                state::probe_neighbours(&mut reader.socket, &due)
                     .inspect_err(|error| tracing::warn!(%error, "cannot have neighbours resolved"))
             }));
         }

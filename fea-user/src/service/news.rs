@@ -9,8 +9,8 @@ use tokio::time::{Duration, Instant};
 use xrl_interfaces::{Family, Ipv4, Ipv6};
 
 use super::outputs::Served;
-use super::{Service, for_version};
-use crate::fib::{Fib, Hop};
+use super::{Phase, Service, for_version};
+use crate::fib::{Fib, Hop, Way};
 use crate::interfaces::tree;
 use crate::kernel::conditions::Conditions;
 use crate::kernel::lookup::Described;
@@ -21,6 +21,8 @@ use crate::kernel::state::{self, IfName, Link, Links, Neighbour, NeighbourKey, N
 use crate::kernel::{ByVersion, IfIndex, Version};
 
 const LULL: Duration = Duration::from_millis(20);
+/// With more events than this during a reread, its result is thrown away and it is begun again.
+const MAX_REPLAYED: usize = 1 << 18;
 
 /// Work that news has made necessary. It is done once for a whole run of news.
 #[derive(Default)]
@@ -37,10 +39,16 @@ pub(super) struct Due {
     /// The monitor has more than was taken.
     pub news: bool,
     pub surveying: bool,
-    /// Everything is being read again; news waits in the socket until then.
+    /// Everything is being read again, and no route is written until then.
     pub rereading: bool,
-    /// What is being read may be out of date for a reason that the monitor does not report.
+    /// The events since the reread began, which its result may be older than.
+    replay: Vec<News>,
+    /// Another reread is due, since the last has failed or may be out of date already.
     pub reread_again: bool,
+    /// Events were lost, and no reread that began after that has finished.
+    pub lost_events: bool,
+    /// The next-hop objects that some route has used since the last reread.
+    next_hop_objects: BTreeSet<u32>,
 }
 
 /// All that the monitor reports changes to.
@@ -48,15 +56,18 @@ pub(super) struct Snapshot {
     links: Links,
     neighbours: Neighbours,
     routes: Vec<Described>,
+    /// Changes during the reading may have hidden a route.
+    disturbed: bool,
 }
 
 impl Snapshot {
     pub(super) fn read(socket: &mut Socket, tagged: bool) -> anyhow::Result<Self> {
         let mut read = || {
             let (links, neighbours) = (Links::read(socket)?, state::read_neighbours(socket)?);
-            let mut routes = routes::read(socket, Version::V4, tagged)?;
-            routes.append(&mut routes::read(socket, Version::V6, tagged)?);
-            anyhow::Ok(Self { links, neighbours, routes })
+            let mut routes = routes::read(socket, Version::V4, tagged)?.routes;
+            let mut ipv6 = routes::read(socket, Version::V6, tagged)?;
+            routes.append(&mut ipv6.routes);
+            anyhow::Ok(Self { links, neighbours, routes, disturbed: ipv6.disturbed })
         };
         read().context("cannot read the kernel's network state")
     }
@@ -94,12 +105,15 @@ impl Service {
 
     pub(super) fn take_news(&mut self) -> anyhow::Result<()> {
         self.due.news = false;
-        if self.due.rereading {
+        if self.phase == Phase::Inheriting {
             return Ok(());
         }
         let (all, more) = self.monitor.take_news().context("cannot listen to the kernel")?;
         self.due.news = more;
         for news in all {
+            if self.due.rereading && self.due.replay.len() <= MAX_REPLAYED {
+                self.due.replay.push(news.clone());
+            }
             self.hear(news);
         }
         Ok(())
@@ -127,7 +141,8 @@ impl Service {
             News::Neighbour(key, neighbour) => self.set_neighbour(key, neighbour),
             News::RouteAdded { route, replaces } => self.route_added(&route, replaces),
             News::NextHop(id) => {
-                if self.v4.learned_plans.uses_object(id) || self.v6.learned_plans.uses_object(id) {
+                if self.due.next_hop_objects.contains(&id) {
+                    self.suspend_learned(|object, _| object == Some(id));
                     self.reread();
                 }
             }
@@ -135,6 +150,7 @@ impl Service {
             News::Conditions => self.due.conditions = true,
             News::Overrun => {
                 tracing::warn!("the kernel's notifications overran; reading its state again");
+                (self.due.lost_events, self.due.links) = (true, true);
                 self.reread();
             }
         }
@@ -149,6 +165,9 @@ impl Service {
         {
             self.link_fell(old);
         }
+        if old.is_some_and(Link::has_carrier) && !link.has_carrier() {
+            self.carrier_lost(link);
+        }
         let is_new = old.is_none_or(|old| old.name != link.name);
         if is_new || (link.is_up() && !old.is_some_and(Link::is_up)) {
             self.rewrite_routes_on(&link.name);
@@ -162,10 +181,27 @@ impl Service {
         }
     }
 
+    /// The kernel drops a link's next-hop objects with its carrier, and their routes without a word.
+    fn carrier_lost(&mut self, link: &Link) {
+        if !self.due.next_hop_objects.is_empty() {
+            self.suspend_learned(|object, way| object.is_some() && way.leaves_by(&link.name));
+            self.reread();
+        }
+    }
+
+    /// Leaves the learned routes that are `in_doubt` to the kernel, until they are learned again.
+    fn suspend_learned(&mut self, in_doubt: impl Fn(Option<u32>, &Way) -> bool) {
+        self.v4.learned_plans.suspend(&in_doubt);
+        self.v6.learned_plans.suspend(&in_doubt);
+        self.follow_plans::<Ipv4>();
+        self.follow_plans::<Ipv6>();
+    }
+
     /// The kernel drops a link's IPv4 routes with it, and sends no word of that.
     fn link_fell(&mut self, link: &Link) {
         self.due.links = true;
         self.rewrite_routes_on(&link.name);
+        self.suspend_learned(|_, way| way.leaves_by(&link.name));
         self.doubt_lessons();
         if self.links.get(link.index).is_none_or(|now| !now.is_up()) {
             self.v4.fib.forget_foreign(|route| {
@@ -178,6 +214,9 @@ impl Service {
     fn address_lost(&mut self, link: IfIndex, name: IfName, addr: IpAddr) {
         self.due.rewrite[Version::of(addr)].insert(name);
         if addr.is_ipv4() {
+            // A route on any link goes with the address that is its preferred source.
+            self.v4.learned_plans.suspend(|_, _| true);
+            self.follow_plans::<Ipv4>();
             self.doubt_lessons();
         }
         if addr.is_ipv4() && !self.links.addresses(link).iter().any(|own| own.local.is_ipv4()) {
@@ -193,16 +232,19 @@ impl Service {
         }
     }
 
-    fn route_added(&mut self, route: &Described, replaces: bool) {
+    pub(super) fn route_added(&mut self, route: &Described, replaces: bool) {
+        self.due.next_hop_objects.extend(route.object);
         self.route_changed(route.net, route.found, Some(replaces));
         self.learn::<Ipv4>(route);
         self.learn::<Ipv6>(route);
     }
 
-    /// The kernel may have dropped learned routes, or some of their hops, without a word.
+    /// The kernel may have dropped other people's routes, or some of their hops, without a word.
     fn doubt_lessons(&mut self) {
         if self.learning.is_on() {
             self.reread();
+        } else {
+            self.comparison.hasten();
         }
     }
 
@@ -232,26 +274,55 @@ impl Service {
 
     /// Reads everything again, on the writer's thread so that none of our routes is in flight.
     pub(super) fn reread(&mut self) {
-        if std::mem::replace(&mut self.due.rereading, true) {
+        if self.phase == Phase::Inheriting || std::mem::replace(&mut self.due.rereading, true) {
             self.due.reread_again = true;
             return;
         }
+        self.due.reread_again = false;
+        self.comparison.abandon();
         let tagged = self.phase.has_started();
         self.tasks.after(
             self.writer.run(move |socket| Snapshot::read(socket, tagged)),
             |service, snapshot| {
-                service.due.rereading = false;
-                if std::mem::take(&mut service.due.reread_again) {
-                    service.reread();
-                    return Ok(());
-                }
-                service.adopt(snapshot??);
-                service.take_news()
+                service.finish_reread(snapshot?);
+                Ok(())
             },
         );
     }
 
+    fn finish_reread(&mut self, snapshot: anyhow::Result<Snapshot>) {
+        let replay = std::mem::take(&mut self.due.replay);
+        let has_gap =
+            replay.len() > MAX_REPLAYED || replay.iter().any(|news| matches!(news, News::Overrun));
+        match snapshot {
+            Ok(_) if has_gap => self.due.reread_again = true,
+            Ok(snapshot) => {
+                self.adopt(snapshot);
+                replay.into_iter().for_each(|news| self.hear(news));
+                if std::mem::take(&mut self.due.lost_events)
+                    && let Some(fast_path) = &mut self.fast_path
+                {
+                    (fast_path.v4.filled, fast_path.v6.filled) = (false, false);
+                }
+            }
+            Err(error) => {
+                // The next tick tries again.
+                tracing::warn!("{error:#}");
+                (self.due.rereading, self.due.reread_again) = (false, true);
+                return;
+            }
+        }
+        (self.due.rereading, self.due.links) = (false, true);
+        if self.due.reread_again {
+            self.reread();
+        }
+    }
+
     pub(super) fn adopt(&mut self, snapshot: Snapshot) {
+        if snapshot.disturbed {
+            self.comparison.hasten();
+        }
+        self.due.next_hop_objects.clear();
         self.links = snapshot.links;
         for link in self.links.iter().cloned().collect::<Vec<_>>() {
             // Any link may have been down meanwhile.
@@ -317,7 +388,7 @@ impl Service {
         self.due.conditions = false;
         let links = self.tree.keys().filter_map(|name| self.links.named(name));
         let links: Vec<_> = links.map(|link| (link.index, link.name.clone())).collect();
-        self.keeper.run(move |keeper| Conditions::read(&mut keeper.socket, &links))
+        self.surveyor.run(move |reader| reader.read(&links))
     }
 
     pub(super) fn set_conditions(&mut self, conditions: Conditions) {

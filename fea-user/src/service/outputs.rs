@@ -125,7 +125,11 @@ impl Service {
             self.v4.fib.untaught() + self.v6.fib.untaught() + usize::from(self.learning.is_busy());
         (
             xdp4 + xdp6,
-            kernel4 + kernel6 + untaught + self.writes_in_flight + usize::from(self.due.rereading),
+            kernel4
+                + kernel6
+                + untaught
+                + self.writes_in_flight
+                + usize::from(self.due.rereading || self.due.reread_again),
         )
     }
 

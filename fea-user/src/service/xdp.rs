@@ -1,5 +1,6 @@
 //! `xdp/0.1`.
 
+use fea_ebpf::outcome::Outcome;
 use xrl::{Error, Reply};
 use xrl_interfaces::xdp_v0_1 as xdp;
 
@@ -118,13 +119,25 @@ impl xdp::Handler for Service {
     fn get_counters(&mut self) -> Reply<xdp::GetCountersResults> {
         let counters = self.fast_path.as_ref().map(|fast_path| fast_path.ports.counters());
         let counters = counters.transpose().map_err(Error::failed)?.unwrap_or_default();
-        let name =
-            |index| self.links.get(index).map(|link| link.name.to_string()).unwrap_or_default();
-        Ok(xdp::GetCountersResults {
-            ifnames: counters.iter().map(|counter| name(counter.0)).collect(),
-            outcomes: counters.iter().map(|counter| counter.1.name().to_owned()).collect(),
-            packets: counters.iter().map(|counter| counter.2[0]).collect(),
-            bytes: counters.iter().map(|counter| counter.2[1]).collect(),
-        })
+        // Reading these last, we count no frame as forwarded that is known to be lost.
+        self.acceleration.read_losses();
+
+        let mut all = xdp::GetCountersResults::default();
+        for (index, outcome, [mut packets, bytes]) in counters {
+            let mut lost = 0;
+            if outcome == Outcome::Forwarded {
+                (packets, lost) = self.acceleration.losses.split(index, packets);
+            }
+            let name = self.links.get(index).map(|link| link.name.to_string()).unwrap_or_default();
+            for (outcome, packets, bytes) in [(outcome.name(), packets, bytes), ("lost", lost, 0)] {
+                if packets > 0 {
+                    all.ifnames.push(name.clone());
+                    all.outcomes.push(outcome.to_owned());
+                    all.packets.push(packets);
+                    all.bytes.push(bytes);
+                }
+            }
+        }
+        Ok(all)
     }
 }

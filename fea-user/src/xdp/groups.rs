@@ -30,6 +30,10 @@ impl Resolver<'_> {
         Some((self.links.named(&hop.interface)?.index, hop.gateway?))
     }
 
+    fn is_dormant(&self, hop: &Hop) -> bool {
+        self.key(hop).and_then(|key| self.neighbours.get(&key)).is_some_and(|one| one.dormant)
+    }
+
     pub(crate) fn adjacency(&self, hop: &Hop) -> Option<Adjacency> {
         let key = self.key(hop)?;
         let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
@@ -47,6 +51,8 @@ struct Shared<Name> {
 pub(crate) struct Groups {
     group_words: Words<AtomicU16>,
     adjacency_words: Words<AtomicU64>,
+    /// For each adjacency, whether a packet has used it while it was stale.
+    used_words: Words<AtomicU64>,
     group_pools: [Pool<u16>; 2],
     adjacency_pool: Pool<u16>,
     ids: HashMap<Owner, GroupId>,
@@ -82,6 +88,7 @@ impl Groups {
     pub(super) fn new(
         group_words: Words<AtomicU16>,
         adjacency_words: Words<AtomicU64>,
+        used_words: Words<AtomicU64>,
         used: impl Iterator<Item = GroupId>,
     ) -> Self {
         let mut members = HashMap::<GroupId, Shared<Owner>>::default();
@@ -91,6 +98,7 @@ impl Groups {
         let mut groups = Self {
             group_words,
             adjacency_words,
+            used_words,
             group_pools: RANGES
                 .map(|ids| Pool::without(ids, |id| members.contains_key(&GroupId(id)))),
             adjacency_pool: Pool::new(0..0),
@@ -215,6 +223,19 @@ impl Groups {
         self.indexes.keys()
     }
 
+    /// Whether a neighbour must be kept fresh: it is some route's gateway, or XDP has sent to it
+    /// since the last call while it was stale. Any other is left to age out, as the kernel has it.
+    pub(crate) fn take_need(&self, hop: &Hop) -> bool {
+        let Some(&index) = self.indexes.get(hop) else { return false };
+        let own_group = usize::from(self.ids.contains_key(&Owner::Neighbour(hop.clone())));
+        let is_gateway =
+            self.adjacencies.get(&index).is_some_and(|shared| shared.users > own_group);
+
+        let is_used = self.used_words.get(index.into()) != 0;
+        self.used_words.set(index.into(), 0);
+        is_gateway || is_used
+    }
+
     pub(crate) fn take_new_hops(&mut self) -> Vec<Hop> {
         std::mem::take(&mut self.new)
     }
@@ -223,7 +244,12 @@ impl Groups {
     pub(crate) fn resolve(&self, hop: &Hop, resolver: &Resolver<'_>) {
         if let Some(&index) = self.indexes.get(hop) {
             let bits = resolver.adjacency(hop).map_or(Adjacency::UNRESOLVED, Adjacency::bits);
-            self.adjacency_words.set(index.into(), bits);
+            let is_stale = bits != Adjacency::UNRESOLVED && resolver.is_dormant(hop);
+            if !is_stale {
+                self.used_words.set(index.into(), 0);
+            }
+            self.adjacency_words
+                .set(index.into(), if is_stale { bits | Adjacency::STALE } else { bits });
         }
     }
 }

@@ -2,8 +2,11 @@
 
 mod batch;
 mod bpffs;
+mod btf;
+pub(crate) mod candidate;
 mod direct;
 mod groups;
+pub(crate) mod losses;
 mod pins;
 mod pool;
 pub(crate) mod ports;
@@ -11,6 +14,7 @@ mod program;
 pub(crate) mod readback;
 mod shared;
 pub(crate) mod tables;
+pub(crate) mod tracer;
 
 use std::fmt;
 use std::str::FromStr;
@@ -36,7 +40,7 @@ pub enum Mode {
     /// Natively where that is safe, and not at all elsewhere.
     #[default]
     Auto,
-    /// In the driver. The operator vouches that peers finish checksums and take redirected frames.
+    /// In the driver. The operator vouches for an unknown driver, and that veth peers finish checksums.
     Native,
     /// In the network stack, which works with any driver and gains little.
     Generic,
@@ -115,7 +119,12 @@ impl FastPath {
         let used = v4.prefixes().values().chain(v6.prefixes().values()).copied();
         Ok(Self {
             ports: Ports::new(program.words("PORTS")?, program.take_map("COUNTERS")?.try_into()?),
-            groups: Groups::new(program.words("GROUPS")?, program.words("ADJACENCIES")?, used),
+            groups: Groups::new(
+                program.words("GROUPS")?,
+                program.words("ADJACENCIES")?,
+                program.words("USED")?,
+                used,
+            ),
             v4,
             v6,
             source_filter: program.words("SOURCE_FILTER")?,

@@ -134,6 +134,11 @@ impl Pins {
         })
     }
 
+    /// Takes the program off one interface.
+    pub(crate) fn detach(&self, index: IfIndex) {
+        self.links().filter(|link| link.1 == index).for_each(|(path, ..)| remove_link(&path));
+    }
+
     /// Whatever this process holds stays attached, and ends with it.
     pub(super) fn unpin(self) {
         drop(fs::remove_dir_all(&self.dir));

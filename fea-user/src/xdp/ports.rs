@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use aya::maps::{MapData, MapError, PerCpuArray};
 use aya::programs::links::{FdLink, PinnedLink};
 use fea_ebpf::outcome::{Counter, Outcome, counter_index};
-use fea_ebpf::port::{PORTS, PROBES, Port, PortSlot};
+use fea_ebpf::port::{Flags, PORTS, PROBES, Port, PortSlot};
 
 use super::Program;
 use super::pins::{self, Pins};
@@ -134,8 +134,8 @@ impl Ports {
     pub(crate) fn retain(&mut self, kept: impl Fn(IfIndex) -> bool) {
         let gone: Vec<_> = self.occupants.extract_if(.., |&index, _| !kept(index)).collect();
         for (_, mut occupant) in gone {
-            occupant.detach();
             self.store(occupant.slot, Port::default());
+            occupant.detach();
         }
     }
 
@@ -143,20 +143,24 @@ impl Ports {
         self.occupants.get(&index)?.link.as_ref().map(|link| link.0)
     }
 
+    /// Stops frames from being redirected to a port, and then takes the program off it.
+    pub(crate) fn detach(&mut self, index: IfIndex) {
+        if let Some(slot) = self.slot(index).filter(|_| self.attachment(index).is_some()) {
+            let port = self.read(slot);
+            self.store(slot, Port { flags: port.flags - Flags::TAKES_REDIRECTS, ..port });
+            self.occupants.entry(index).and_modify(Occupant::detach);
+        }
+    }
+
+    /// Attaches the program, unless the port has it.
     pub(crate) fn attach(
         &mut self,
         program: &mut Program,
         index: IfIndex,
-        wanted: Option<Attachment>,
+        wanted: Attachment,
     ) -> io::Result<()> {
-        if self.attachment(index) != wanted
-            && let Some(occupant) = self.occupants.get_mut(&index)
-        {
-            occupant.detach();
-            if let Some(wanted) = wanted {
-                occupant.link =
-                    Some((wanted, program.attach(index.0, wanted == Attachment::Generic)?));
-            }
+        if let Some(occupant) = self.occupants.get_mut(&index).filter(|one| one.link.is_none()) {
+            occupant.link = Some((wanted, program.attach(index.0, wanted == Attachment::Generic)?));
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Loading the program, attaching it, and relaying its log.
 
+use std::hash::BuildHasher;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -13,6 +14,7 @@ use aya_log::EbpfLogger;
 use fea_ebpf::outcome::Outcome;
 use tokio::io::unix::AsyncFd;
 use tokio_util::task::AbortOnDropHandle;
+use xrl::process::Namespace;
 
 use super::shared::{Word, Words};
 
@@ -20,7 +22,7 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xo
 
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
-    #[error("cannot load the XDP program, which needs CAP_BPF, CAP_PERFMON and Linux 5.18")]
+    #[error("cannot load the XDP program, which needs CAP_BPF, CAP_PERFMON and Linux 6.1")]
     Maps(#[from] aya::EbpfError),
     #[error("the kernel refuses the XDP program ({error}): {}", verdict(log))]
     Refused { error: io::Error, log: String },
@@ -73,7 +75,8 @@ impl Program {
     pub(super) fn load_with(pinned: Option<&Path>) -> Result<Self, LoadError> {
         let logs = tracing::enabled!(target: "xdp", tracing::Level::DEBUG);
         let level = if logs { aya_log::Level::Debug as u8 } else { 0 };
-        let mut loader = EbpfLoader::new();
+        let (mut loader, seed) = (EbpfLoader::new(), hash_seed());
+        loader.override_global("HASH_SEED", &seed, true);
         for (name, dir) in fea_ebpf::PINNED_MAPS.into_iter().zip(pinned.into_iter().cycle()) {
             loader.map_pin_path(name, dir.join(name));
         }
@@ -153,6 +156,14 @@ impl Program {
         let descriptor = map.fd().as_fd();
         Ok(Words::new(memmap2::MmapOptions::new().len(bytes).map_raw(&descriptor)?))
     }
+}
+
+/// The seed stays the same until the machine reboots, so that a restart moves no flow.
+#[expect(clippy::cast_possible_truncation, reason = "any part of a hash will do")]
+fn hash_seed() -> u32 {
+    let boot = std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let namespace = Namespace::current().map(Namespace::cookie).unwrap_or_default();
+    foldhash::quality::FixedState::default().hash_one((boot, namespace)) as u32
 }
 
 fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp, LoadError> {

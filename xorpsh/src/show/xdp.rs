@@ -8,9 +8,9 @@ use itertools::izip;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use xrl::Router;
+use xrl::programs::report::{Report, given};
+use xrl_interfaces::fea_health_v0_1 as health;
 use xrl_interfaces::xdp_v0_1::Client;
-
-use xrl::programs::report::Report;
 
 const PERIOD: Duration = Duration::from_secs(1);
 
@@ -18,6 +18,10 @@ pub(super) async fn status(xrl: &Router, out: &mut Report) -> anyhow::Result<()>
     let fea = Client::new(xrl, "fea");
     let (status, ports) = (fea.get_status().await?, fea.get_interfaces().await?);
     let usage = fea.get_usage().await?;
+    let health = health::Client::new(xrl, "fea");
+    let (losses, repairs) = (health.get_losses().await?, health.get_repairs().await?);
+    let (lost, repaired) =
+        (losses.packets.iter().sum::<u64>(), repairs.repairs.iter().sum::<u64>());
     let rows = izip!(ports.ifnames, ports.modes, ports.notes);
     let rows = rows.map(|(name, mode, note)| json!({ "name": name, "mode": mode, "note": note }));
     let facts = json!({
@@ -30,6 +34,10 @@ pub(super) async fn status(xrl: &Router, out: &mut Report) -> anyhow::Result<()>
         "adjacencies": usage.adjacencies,
         "pins": Some(&usage.pins).filter(|dir| !dir.is_empty()),
         "backlog": { "xdp": status.xdp_backlog, "kernel": status.kernel_backlog },
+        "lost": lost,
+        "comparisons": repairs.comparisons,
+        "repairs": izip!(repairs.kinds, repairs.repairs).collect::<Value>(),
+        "warning": given(&losses.warning),
     });
     out.either(&facts, |out| {
         out.table(
@@ -53,6 +61,21 @@ pub(super) async fn status(xrl: &Router, out: &mut Report) -> anyhow::Result<()>
         if xdp.0 + kernel.0 > 0 {
             out.line(format_args!("Changes on their way: {xdp} to XDP, {kernel} to the kernel"))?;
         }
+        if lost > 0 {
+            out.line(format_args!(
+                "Lost after a redirect: {}; see \"show xdp counters\"",
+                HumanCount(lost)
+            ))?;
+        }
+        if repaired > 0 {
+            out.line(format_args!(
+                "Differences from the kernel that were repaired: {}",
+                HumanCount(repaired)
+            ))?;
+        }
+        if !losses.warning.is_empty() {
+            out.line(format_args!("Warning: {}", losses.warning))?;
+        }
         status
             .standing_down
             .lines()
@@ -72,7 +95,7 @@ async fn read(xrl: &Router) -> anyhow::Result<Counters> {
 fn fate(outcome: &str) -> &'static str {
     match outcome {
         "forwarded" => "forwarded",
-        "blackhole" => "dropped",
+        "blackhole" | "lost" => "dropped",
         _ => "to the kernel",
     }
 }
@@ -86,9 +109,29 @@ const COLUMNS: [(&str, &str); 3] =
     [("Interface", "interface"), ("Outcome", "outcome"), ("Fate", "fate")];
 
 pub(super) async fn counters(xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
-    let facts = json!({ "counters": rows(&read(xrl).await?, ["packets", "bytes"]) });
-    let columns = [&COLUMNS[..], &[("Packets", "packets"), ("Bytes", "bytes")]].concat();
-    out.either(&facts, |out| out.table(&columns, &facts["counters"]))
+    let counters = rows(&read(xrl).await?, ["packets", "bytes"]);
+    let all = health::Client::new(xrl, "fea").get_losses().await?;
+    let losses = izip!(&all.egress_ifnames, &all.ingress_ifnames, &all.causes, &all.packets);
+    let losses = losses.map(|(egress, ingress, cause, packets)| {
+        json!({ "interface": egress, "ingress": given(ingress), "cause": cause, "packets": packets })
+    });
+    let facts = json!({ "counters": counters, "losses": losses.collect::<Value>() });
+
+    out.either(&facts, |out| {
+        let columns = [&COLUMNS[..], &[("Packets", "packets"), ("Bytes", "bytes")]].concat();
+        out.table(&columns, &facts["counters"])?;
+        if all.packets.is_empty() {
+            return Ok(());
+        }
+        out.line("")?;
+        let columns = [
+            ("Lost at", "interface"),
+            ("From", "ingress"),
+            ("Cause", "cause"),
+            ("Packets", "packets"),
+        ];
+        out.table(&columns, &facts["losses"])
+    })
 }
 
 /// Prints a table, or one line of JSON, for each period until it is stopped.

@@ -25,6 +25,11 @@ impl Namespace {
         if status == 0 { Ok(Self(cookie)) } else { Err(io::Error::last_os_error()) }
     }
 
+    /// The kernel's number for the namespace.
+    pub fn cookie(self) -> u64 {
+        self.0
+    }
+
     /// For what must outlive a process and not a reboot.
     pub fn runtime_dir(self) -> PathBuf {
         format!("/run/xorpedo/{self}").into()

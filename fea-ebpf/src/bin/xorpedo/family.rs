@@ -8,7 +8,7 @@ use crate::fib;
 pub use crate::frame::{Ipv4Header as Ipv4, Ipv6Header as Ipv6};
 use crate::frame::{Words, checksum_after_hop, fold, sum};
 use crate::maps::Ingress;
-use crate::packet::{ICMPV6, require};
+use crate::packet::{ICMP, ICMPV6, IPV6_FRAGMENT, require};
 
 /// An IP header.
 pub trait Family: Words + Sized {
@@ -17,6 +17,7 @@ pub trait Family: Words + Sized {
     const FORWARD: Flags;
     const STAND_DOWN: Flags;
     const HASH_PORTS: Flags;
+    const REASSEMBLE: Flags;
 
     /// Accepts only a well-formed header with no options and ordinary unicast addresses.
     fn check(&self) -> Result<(), Outcome>;
@@ -28,8 +29,13 @@ pub trait Family: Words + Sized {
     fn transport(&self) -> Option<u8>;
     /// The sum of the words of both addresses.
     fn address_sum(&self) -> u32;
-    /// Mixes both addresses, and whatever else names a flow, into a hash.
-    fn flow_hash(&self) -> u32;
+    fn may_be_fragment(&self) -> bool;
+    /// Whether this is an ICMP error, given the first byte after the header.
+    fn is_icmp_error(&self, icmp_type: u8) -> bool;
+    /// Hashes the source and the destination address.
+    fn address_hashes(&self) -> [u32; 2];
+    /// The words of IPv6's flow label.
+    fn flow_label(&self) -> [u16; 2];
     fn mtu(port: &Port) -> u16;
     fn look_up_destination(&self, ingress: &Ingress) -> GroupId;
     fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome>;
@@ -52,6 +58,7 @@ impl Family for Ipv4 {
     const FORWARD: Flags = Flags::FORWARD4;
     const STAND_DOWN: Flags = Flags::STAND_DOWN4;
     const HASH_PORTS: Flags = Flags::HASH_PORTS4;
+    const REASSEMBLE: Flags = Flags::REASSEMBLE4;
 
     #[inline(always)]
     fn check(&self) -> Result<(), Outcome> {
@@ -95,8 +102,24 @@ impl Family for Ipv4 {
     }
 
     #[inline(always)]
-    fn flow_hash(&self) -> u32 {
-        mix(mix(0, self.source), self.destination)
+    fn may_be_fragment(&self) -> bool {
+        self.transport().is_none()
+    }
+
+    /// The types are those of the kernel's `icmp_is_err`.
+    #[inline(always)]
+    fn is_icmp_error(&self, icmp_type: u8) -> bool {
+        self.transport() == Some(ICMP) && matches!(icmp_type, 3..=5 | 11 | 12)
+    }
+
+    #[inline(always)]
+    fn address_hashes(&self) -> [u32; 2] {
+        [mix(0, self.source), mix(0, self.destination)]
+    }
+
+    #[inline(always)]
+    fn flow_label(&self) -> [u16; 2] {
+        [0; 2]
     }
 
     #[inline(always)]
@@ -120,6 +143,7 @@ impl Family for Ipv6 {
     const FORWARD: Flags = Flags::FORWARD6;
     const STAND_DOWN: Flags = Flags::STAND_DOWN6;
     const HASH_PORTS: Flags = Flags::HASH_PORTS6;
+    const REASSEMBLE: Flags = Flags::REASSEMBLE6;
 
     #[inline(always)]
     fn check(&self) -> Result<(), Outcome> {
@@ -161,9 +185,25 @@ impl Family for Ipv6 {
     }
 
     #[inline(always)]
-    fn flow_hash(&self) -> u32 {
-        let label = [self.version_and_flow[0] & 0x000f_u16.to_be(), self.version_and_flow[1]];
-        mix(mix(mix(0, label), self.source), self.destination)
+    fn may_be_fragment(&self) -> bool {
+        // A fragment header may follow a routing, authentication or destination options header.
+        matches!(self.transport(), Some(IPV6_FRAGMENT | 43 | 51 | 60))
+    }
+
+    /// The types are those of the kernel's `icmpv6_is_err`.
+    #[inline(always)]
+    fn is_icmp_error(&self, icmp_type: u8) -> bool {
+        self.transport() == Some(ICMPV6) && matches!(icmp_type, 1..=4)
+    }
+
+    #[inline(always)]
+    fn address_hashes(&self) -> [u32; 2] {
+        [mix(0, self.source), mix(0, self.destination)]
+    }
+
+    #[inline(always)]
+    fn flow_label(&self) -> [u16; 2] {
+        [self.version_and_flow[0] & 0x000f_u16.to_be(), self.version_and_flow[1]]
     }
 
     #[inline(always)]

@@ -119,7 +119,7 @@ impl Group {
             1 => 0,
             paths => (packet.flow_hash(ingress) as usize * paths) >> 32,
         };
-        let adjacency = maps::adjacency(self.0.word(1 + path)).ok_or(Outcome::Unresolved)?;
+        let adjacency = maps::use_adjacency(self.0.word(1 + path)).ok_or(Outcome::Unresolved)?;
         // The kernel may owe the sender a redirect.
         require(adjacency.port != ingress.slot, Outcome::SameLink)?;
         let port = maps::port(adjacency.port).ok_or(Outcome::EgressPort)?;

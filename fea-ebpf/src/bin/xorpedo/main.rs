@@ -55,6 +55,7 @@ fn forward<F: Family>(frame: Frame<'_>, ingress: &Ingress) -> Result<u32, Outcom
     let group = packet.route(ingress)?;
     let hop = group.choose(&packet, ingress)?;
     packet.check_fits(&hop.port)?;
+    packet.check_whole(ingress)?;
     packet.check_finished(ingress)?;
     Ok(packet.forward_to(&hop))
 }

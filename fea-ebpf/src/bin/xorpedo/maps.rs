@@ -32,6 +32,9 @@ pub static GROUPS: Array<Group> = Array::with_max_entries(group::GROUPS as u32, 
 #[map]
 static ADJACENCIES: Array<[u64; 1]> =
     Array::with_max_entries(group::ADJACENCIES as u32, BPF_F_MMAPABLE);
+/// For each adjacency, whether a packet has used it while it was stale.
+#[map]
+static USED: Array<u64> = Array::with_max_entries(group::ADJACENCIES as u32, BPF_F_MMAPABLE);
 #[map]
 static PORTS: Array<[u64; 2]> = Array::with_max_entries(port::PORTS as u32, BPF_F_MMAPABLE);
 #[map]
@@ -67,6 +70,19 @@ pub fn port(slot: PortSlot) -> Option<Port> {
 #[inline(always)]
 pub fn adjacency(index: u16) -> Option<Adjacency> {
     Adjacency::from_bits(Row::of(&ADJACENCIES, index.into())?.word(0))
+}
+
+/// The adjacency that a packet is about to be sent to.
+#[inline(always)]
+pub fn use_adjacency(index: u16) -> Option<Adjacency> {
+    let bits = Row::of(&ADJACENCIES, index.into())?.word(0);
+    if bits & Adjacency::STALE != 0
+        && let Some(used) = USED.get_ptr_mut(index.into())
+    {
+        // SAFETY: the pointer is to an aligned map value, which all sides write with single stores.
+        unsafe { used.write_volatile(1) };
+    }
+    Adjacency::from_bits(bits)
 }
 
 /// The port that a frame came in on.
