@@ -45,8 +45,8 @@ impl Offsets {
     }
 }
 
-/// The most upper devices that are counted on one device.
-pub const MAX_UPPERS: u64 = 8192;
+/// The most upper devices that are counted on one device. The verifier follows every round of the loop.
+pub const MAX_UPPERS: u64 = 256;
 
 /// What `inspect_device` finds out about one device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -33,7 +33,7 @@ fn a_port_that_keeps_refusing_frames_is_counted_and_given_back_to_the_kernel() {
     // A change to the port gives it another chance.
     lab.right.run("ethtool --features eth0 gro on").unwrap();
     lab.right.ip("link set eth0 down").unwrap();
-    eventually("no carrier", || xorpsh(&router, "show interfaces r1").to_lowercase().contains("carrier"));
+    eventually("no carrier", || xorpsh(&router, "show interfaces r1").contains("no-carrier"));
     lab.right.ip("link set eth0 up\nroute replace default via 10.0.2.1").unwrap();
     expect_carrier(&lab, &router, "198.18.0.1", Some(Carrier::Xdp));
 }

@@ -99,6 +99,7 @@ fn an_upper_device_that_claims_frames_gets_them_in_any_namespace() {
 fn fragments_stay_together_while_connection_tracking_reassembles_them() {
     let lab = lab!();
     let router = boot_lab(&lab, "interfaces interface r1 mtu 1400");
+    lab.right.ip("link set eth0 mtu 1400").unwrap();
     let rules = "table inet t { chain c { type filter hook input priority 0; ct state established,related accept; }; }";
     lab.router.run_with_input("nft -f -", rules).unwrap();
 

@@ -31,6 +31,7 @@ fn found(nature: Nature, priority: u32) -> Found {
         table: TableId::MAIN,
         priority: Priority(priority),
         nature,
+        broadcast: false,
         installer: Installer(4),
         digest: 0,
         link: Some(ETH0),

@@ -58,6 +58,8 @@ pub(crate) struct Found {
     pub table: TableId,
     pub priority: Priority,
     pub nature: Nature,
+    /// It is for a broadcast address, which unlike the router's own goes when its link goes down.
+    pub broadcast: bool,
     pub installer: Installer,
     /// [`Action::digest`] of what it does.
     pub digest: u32,
@@ -96,6 +98,7 @@ impl Found {
             table: TableId(header.table.into()),
             priority: Priority(0),
             nature: Nature::Other,
+            broadcast: header.kind == RouteType::Broadcast,
             installer: Installer(header.protocol.into()),
             digest: 0,
             link: None,

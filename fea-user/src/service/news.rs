@@ -205,7 +205,7 @@ impl Service {
         self.doubt_lessons();
         if self.links.get(link.index).is_none_or(|now| !now.is_up()) {
             self.v4.fib.forget_foreign(|route| {
-                route.link == Some(link.index) && route.nature != Nature::Local
+                route.link == Some(link.index) && (route.nature != Nature::Local || route.broadcast)
             });
         }
     }

@@ -2,7 +2,7 @@
 
 use fea_ebpf::MacBits;
 use fea_ebpf::port::{Flags, Port};
-use fea_ebpf::tracing::DeviceState;
+use fea_ebpf::tracing::{DeviceState, MAX_UPPERS};
 
 use super::Mode;
 use super::ports::Attachment;
@@ -126,7 +126,7 @@ impl Candidate {
         let has_macvlan =
             self.uppers.iter().any(|upper| matches!(upper.kind, LinkKind::Macvlan { .. }));
         let has_unseen_upper = self.traced.is_some_and(|device| {
-            device.uppers > self.uppers.len() as u64 || (device.has_rx_handler != 0 && !has_macvlan)
+            device.uppers > (self.uppers.len() as u64).min(MAX_UPPERS - 1) || (device.has_rx_handler != 0 && !has_macvlan)
         });
         if has_unseen_upper {
             return Err("a device on it, perhaps in another namespace, may claim its frames".into());

@@ -32,6 +32,18 @@ pub enum LoadError {
     Missing,
 }
 
+impl LoadError {
+    /// Keeps only the reason from the verifier's log.
+    pub(super) fn from_loading(error: ProgramError) -> Self {
+        match error {
+            ProgramError::LoadError { io_error, verifier_log } => {
+                Self::Refused { error: io_error, log: verifier_log.to_string() }
+            }
+            other => other.into(),
+        }
+    }
+}
+
 /// The verifier's log ends with its reason and a line of figures.
 fn verdict(log: &str) -> &str {
     let mut lines = log.lines().rev().map(str::trim);
@@ -82,12 +94,7 @@ impl Program {
         }
         let mut ebpf =
             loader.btf(None).override_global(aya_log::LEVEL, &level, true).load(OBJECT)?;
-        xdp(&mut ebpf)?.load().map_err(|error| match error {
-            ProgramError::LoadError { io_error, verifier_log } => {
-                LoadError::Refused { error: io_error, log: verifier_log.to_string() }
-            }
-            other => other.into(),
-        })?;
+        xdp(&mut ebpf)?.load().map_err(LoadError::from_loading)?;
         Ok(Self { ebpf, logs, relay: None, lasting: Vec::new() })
     }
 

@@ -7,6 +7,7 @@ use aya::{Ebpf, EbpfLoader};
 use fea_ebpf::tracing::{DeviceState, LossKey, Offsets};
 use xrl::process::Namespace;
 
+use super::LoadError;
 use super::btf::Btf;
 use crate::kernel::IfIndex;
 
@@ -33,10 +34,10 @@ impl Tracer {
             .override_global("NAMESPACE", &cookie, true)
             .load(OBJECT)?;
 
-        program::<Xdp>(&mut ebpf, INSPECT_DEVICE)?.load()?;
+        program::<Xdp>(&mut ebpf, INSPECT_DEVICE)?.load().map_err(LoadError::from_loading)?;
         for name in TRACEPOINTS {
             let program = program::<RawTracePoint>(&mut ebpf, name)?;
-            program.load()?;
+            program.load().map_err(LoadError::from_loading)?;
             program
                 .attach(name)
                 .with_context(|| format!("cannot attach to the tracepoint {name}"))?;

@@ -52,12 +52,14 @@ run() {
     poweroff -f -n
 }
 
-mkdir -p /dev /proc /root /run /sys /tmp /var/lib /var/log /var/tmp
+# The shell finds its applets through /proc.
+/guest/busybox mkdir /proc
+/guest/busybox mount -t proc proc /proc
+mkdir -p /dev /root /run /sys /tmp /var/lib /var/log /var/tmp
 chmod 755 /
 chmod 1777 /tmp /var/tmp
 ln -s usr/bin usr/sbin usr/lib64 /
 ln -s /run /var/run
-mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t bpf -o mode=700 bpf /sys/fs/bpf
 mount -t tracefs tracefs /sys/kernel/tracing

@@ -24,6 +24,7 @@ pub fn inspect_device(ctx: XdpContext) -> u32 {
     XDP_PASS
 }
 
+#[inline(always)]
 fn inspect(buffer: u64) -> Option<DeviceState> {
     let offsets = offsets();
     let queue = read_word(buffer + offsets.buffer_queue)?;
@@ -37,6 +38,7 @@ fn inspect(buffer: u64) -> Option<DeviceState> {
 }
 
 /// Counts the entries of a `struct list_head`.
+#[inline(always)]
 fn list_length(head: u64) -> Option<u64> {
     let mut entry = head;
     for length in 0..MAX_UPPERS {
@@ -49,6 +51,7 @@ fn list_length(head: u64) -> Option<u64> {
 }
 
 /// A veth's private data starts with its peer, and `struct bpf_xdp_entity` holds a program and a link.
+#[inline(always)]
 fn peer_polls(device: u64, offsets: &Offsets) -> Option<bool> {
     let peer = read_word(device + offsets.device_private)?;
     let has_gro = read_word(peer + offsets.device_features)? & NETIF_F_GRO != 0;

@@ -22,7 +22,7 @@ static LOSSES: LruPerCpuHashMap<LossKey, u64> = LruPerCpuHashMap::with_max_entri
 #[raw_tracepoint(tracepoint = "xdp_redirect_err")]
 pub fn xdp_redirect_err(ctx: RawTracePointContext) -> u32 {
     let (error, egress): (i32, u32) = (ctx.arg(3), ctx.arg(6));
-    if let Some(ingress) = own_index(ctx.arg(0)) {
+    if let ingress @ 1.. = own_index(ctx.arg(0)) {
         count(LossKey { ingress, egress, errno: error.unsigned_abs() }, 1);
     }
     0
@@ -33,7 +33,7 @@ pub fn xdp_redirect_err(ctx: RawTracePointContext) -> u32 {
 pub fn xdp_devmap_xmit(ctx: RawTracePointContext) -> u32 {
     let (dropped, error): (u32, i32) = (ctx.arg(3), ctx.arg(4));
     if dropped > 0
-        && let Some((ingress, egress)) = own_index(ctx.arg(0)).zip(own_index(ctx.arg(1)))
+        && let (ingress @ 1.., egress @ 1..) = (own_index(ctx.arg(0)), own_index(ctx.arg(1)))
     {
         count(LossKey { ingress, egress, errno: error.unsigned_abs() }, dropped.into());
     }
@@ -44,22 +44,25 @@ pub fn xdp_devmap_xmit(ctx: RawTracePointContext) -> u32 {
 #[raw_tracepoint(tracepoint = "xdp_exception")]
 pub fn xdp_exception(ctx: RawTracePointContext) -> u32 {
     if ctx.arg::<u32>(2) == XDP_TX
-        && let Some(egress) = own_index(ctx.arg(0))
+        && let egress @ 1.. = own_index(ctx.arg(0))
     {
         count(LossKey { ingress: 0, egress, errno: 0 }, 1);
     }
     0
 }
 
-/// The index of a `struct net_device`, if it is in the router's namespace.
+/// The index of a `struct net_device`, or zero if it is not in the router's namespace.
+// The empty half of an `Option` would be a register that the verifier does not let us save.
 #[expect(clippy::cast_possible_truncation, reason = "the index is the low half of the word")]
-fn own_index(device: u64) -> Option<u32> {
-    let offsets = offsets();
-    let namespace = read_word(device + offsets.device_namespace)?;
-    let is_ours = read_word(namespace + offsets.namespace_cookie)? == NAMESPACE.load();
-    read_word(device + offsets.device_index).filter(|_| is_ours).map(|word| word as u32)
+#[inline(always)]
+fn own_index(device: u64) -> u32 {
+    let (offsets, word) = (offsets(), |address| read_word(address).unwrap_or(0));
+    let namespace = word(device + offsets.device_namespace);
+    let is_ours = word(namespace + offsets.namespace_cookie) == NAMESPACE.load();
+    if is_ours { word(device + offsets.device_index) as u32 } else { 0 }
 }
 
+#[inline(always)]
 fn count(key: LossKey, frames: u64) {
     match LOSSES.get_ptr_mut(key) {
         // SAFETY: the value belongs to this CPU, where nothing else runs meanwhile.

@@ -3,6 +3,7 @@
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![no_main]
 #![expect(clippy::needless_pass_by_value, reason = "aya gives a program its context by value")]
+#![expect(clippy::inline_always, reason = "a call in BPF cannot return two words")]
 
 mod device;
 mod losses;
@@ -15,11 +16,13 @@ use fea_ebpf::tracing::{OFFSET_WORDS, Offsets};
 #[unsafe(no_mangle)]
 static OFFSETS: Global<[u64; OFFSET_WORDS]> = Global::new([0; OFFSET_WORDS]);
 
+#[inline(always)]
 fn offsets() -> Offsets {
     Offsets::from_words(OFFSETS.load())
 }
 
 /// Reads a word of the kernel's memory.
+#[inline(always)]
 fn read_word(address: u64) -> Option<u64> {
     // SAFETY: the helper fails on a bad address, and any bytes are a `u64`.
     unsafe { bpf_probe_read_kernel(address as *const u64) }.ok()
