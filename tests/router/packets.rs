@@ -299,8 +299,10 @@ fn multipath_spreads_flows_and_keeps_each_flow_and_its_fragments_on_one_path() {
         for sender in 0..10 {
             // A router on the way back reports that a reply of the flow was too big.
             let flow = Packet { source: version.sender(sender), ..plain(version) };
-            let reply = Packet { source: flow.destination, destination: flow.source, ..flow.clone() };
-            let (protocol, too_big) = version.pick((1, [3, 4, 0, 0, 0, 0, 5, 0]), (58, [2, 0, 0, 0, 0, 0, 5, 0]));
+            let reply =
+                Packet { source: flow.destination, destination: flow.source, ..flow.clone() };
+            let (protocol, too_big) =
+                version.pick((1, [3, 4, 0, 0, 0, 0, 5, 0]), (58, [2, 0, 0, 0, 0, 0, 5, 0]));
             let payload = [&too_big, &reply.frame()[IP..]].concat();
             let error = Packet { source: version.sender(500), protocol, payload, ..flow.clone() };
             assert_eq!(distinct(&[flow.frame(), error.frame()]), 1);

@@ -126,7 +126,8 @@ impl Candidate {
         let has_macvlan =
             self.uppers.iter().any(|upper| matches!(upper.kind, LinkKind::Macvlan { .. }));
         let has_unseen_upper = self.traced.is_some_and(|device| {
-            device.uppers > (self.uppers.len() as u64).min(MAX_UPPERS - 1) || (device.has_rx_handler != 0 && !has_macvlan)
+            device.uppers > (self.uppers.len() as u64).min(MAX_UPPERS - 1)
+                || (device.has_rx_handler != 0 && !has_macvlan)
         });
         if has_unseen_upper {
             return Err("a device on it, perhaps in another namespace, may claim its frames".into());

@@ -20,6 +20,8 @@ use super::shared::{Word, Words};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xorpedo"));
 
+const VERIFIER_LINES: usize = 60;
+
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     #[error("cannot load the XDP program, which needs CAP_BPF, CAP_PERFMON and Linux 6.1")]
@@ -33,11 +35,16 @@ pub enum LoadError {
 }
 
 impl LoadError {
-    /// Keeps only the reason from the verifier's log.
+    /// The error shows only the verifier's reason. The end of its log is logged at debug level.
     pub(super) fn from_loading(error: ProgramError) -> Self {
         match error {
             ProgramError::LoadError { io_error, verifier_log } => {
-                Self::Refused { error: io_error, log: verifier_log.to_string() }
+                let log = verifier_log.to_string();
+                let lines: Vec<&str> = log.lines().collect();
+                for line in &lines[lines.len().saturating_sub(VERIFIER_LINES)..] {
+                    tracing::debug!(target: "xdp", "verifier: {line}");
+                }
+                Self::Refused { error: io_error, log }
             }
             other => other.into(),
         }

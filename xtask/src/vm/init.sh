@@ -44,7 +44,7 @@ load_driver() {
 
 run() {
     status=0
-    env -i HOME=/root PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin "$@" \
+    /usr/bin/env -i HOME=/root PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin "$@" \
         </dev/null >&3 2>&3 3>&- || status=$?
     # Changing a terminal's settings waits until its output has been sent.
     stty opost <&3

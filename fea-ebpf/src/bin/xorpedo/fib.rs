@@ -66,7 +66,7 @@ fn look_up_tree(address: &[u16; 8]) -> Option<GroupId> {
 #[inline(always)]
 pub fn check_source4(address: [u16; 2], ingress: &Ingress) -> Result<(), Outcome> {
     let (word, bit) = source_filter::position(number(address));
-    let perhaps_ours = Row::of(&SOURCE_FILTER, word).is_none_or(|row| row.word(0) & bit != 0);
+    let perhaps_ours = Row::of(&SOURCE_FILTER, word).is_none_or(|row| row.at::<0>() & bit != 0);
     if !perhaps_ours && !ingress.has(Flags::SOURCE_NEEDS_ROUTE) {
         return Ok(());
     }
@@ -98,7 +98,7 @@ pub fn group(id: GroupId) -> Result<Group, Outcome> {
 impl Group {
     #[inline(always)]
     fn paths(&self) -> usize {
-        self.0.word(0).into()
+        self.0.at::<0>().into()
     }
 
     #[inline(always)]

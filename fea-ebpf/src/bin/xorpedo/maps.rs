@@ -56,6 +56,19 @@ impl<T: Copy, const N: usize> Row<T, N> {
     /// two, and `index` wraps around.
     #[inline(always)]
     pub fn word(&self, index: usize) -> T {
+        // The compiler drops a mask that it can prove to be needless, and an older verifier cannot
+        // follow the proof.
+        self.read(core::hint::black_box(index))
+    }
+
+    /// Reads the word at a fixed index exactly once.
+    #[inline(always)]
+    pub fn at<const INDEX: usize>(&self) -> T {
+        self.read(INDEX)
+    }
+
+    #[inline(always)]
+    fn read(&self, index: usize) -> T {
         // SAFETY: the pointer is to a map value, which outlives the program, and the index is in it.
         unsafe { self.0.cast::<T>().add(index % N).read_volatile() }
     }
@@ -64,18 +77,18 @@ impl<T: Copy, const N: usize> Row<T, N> {
 #[inline(always)]
 pub fn port(slot: PortSlot) -> Option<Port> {
     let row = Row::of(&PORTS, slot.0.into())?;
-    Some(Port::from_words([row.word(0), row.word(1)]))
+    Some(Port::from_words([row.at::<0>(), row.at::<1>()]))
 }
 
 #[inline(always)]
 pub fn adjacency(index: u16) -> Option<Adjacency> {
-    Adjacency::from_bits(Row::of(&ADJACENCIES, index.into())?.word(0))
+    Adjacency::from_bits(Row::of(&ADJACENCIES, index.into())?.at::<0>())
 }
 
 /// The adjacency that a packet is about to be sent to.
 #[inline(always)]
 pub fn use_adjacency(index: u16) -> Option<Adjacency> {
-    let bits = Row::of(&ADJACENCIES, index.into())?.word(0);
+    let bits = Row::of(&ADJACENCIES, index.into())?.at::<0>();
     if bits & Adjacency::STALE != 0
         && let Some(used) = USED.get_ptr_mut(index.into())
     {
