@@ -48,7 +48,7 @@ async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
     let outcome = serve(&mut service, &mut events).await;
     drop(events);
     router.set_status(Status::Shutdown, "removing routes");
-    service.stop().await.and(outcome)
+    Box::pin(service.stop()).await.and(outcome)
 }
 
 async fn serve(service: &mut Service, events: &mut Events) -> anyhow::Result<()> {

@@ -3,15 +3,15 @@
 use crate::support::*;
 
 /// Who forwards when the mode is left to the FEA.
-fn usual_carrier() -> Option<Carrier> {
-    Some(if Nic::current() == Nic::E1000e { Carrier::Kernel } else { Carrier::Xdp })
+fn usual_carrier() -> Carrier {
+    if Nic::current() == Nic::E1000e { Carrier::Kernel } else { Carrier::Xdp }
 }
 
 #[test]
 fn an_untouched_configuration_forwards_in_xdp_wherever_the_driver_can() {
     let lab = lab!();
     let router = boot(&lab.router, &config_without_xdp());
-    expect_both(&lab, &router, usual_carrier());
+    expect_both(&lab, &router, Some(usual_carrier()));
     expect_tcp(&lab);
 
     let shown = json(&router, "show xdp");
@@ -23,13 +23,18 @@ fn an_untouched_configuration_forwards_in_xdp_wherever_the_driver_can() {
     }
 
     // A large MTU may cost the ports their program, and must cost nothing else.
-    for host in [&lab.left, &lab.right] {
-        drop(host.ip("link set eth0 mtu 9000"));
-    }
+    let set_hosts = |mtu: u32| {
+        // A veth refuses a large MTU while its peer has a program, so those hosts fragment.
+        for host in [&lab.left, &lab.right].into_iter().filter(|_| Nic::current() != Nic::Veth) {
+            host.ip(&format!("link set eth0 mtu {mtu}")).unwrap();
+        }
+    };
     router.commit("interfaces { interface r0 mtu 9000; interface r1 mtu 9000 }", "").unwrap();
+    set_hosts(9000);
     eventually("a long reply", || pings(&lab.left, "-s 8000 198.18.0.1"));
+    set_hosts(1500);
     router.commit("", "interfaces { interface r0 mtu; interface r1 mtu }").unwrap();
-    expect_both(&lab, &router, usual_carrier());
+    expect_both(&lab, &router, Some(usual_carrier()));
 }
 
 #[test]

@@ -20,11 +20,11 @@ pub(super) struct End<'a> {
 }
 
 /// Makes a link, and leaves both ends down.
-pub(super) fn connect(ends: [End<'_>; 2]) -> anyhow::Result<()> {
+pub(super) fn connect(ends: &[End<'_>; 2]) -> anyhow::Result<()> {
     match Nic::current() {
-        Nic::Veth => add_veth(&ends),
-        Nic::Virtio => lend_cable("virtio-pci", &ends),
-        Nic::E1000e => lend_cable("e1000e", &ends),
+        Nic::Veth => add_veth(ends),
+        Nic::Virtio => lend_cable("virtio-pci", ends),
+        Nic::E1000e => lend_cable("e1000e", ends),
     }
 }
 

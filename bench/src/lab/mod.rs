@@ -129,7 +129,7 @@ impl Lab {
     /// The link is of the kind that [`Nic::current`] says.
     pub fn connect(&self, host: &Namespace, subnet: u8) -> anyhow::Result<()> {
         let port = format!("r{}", subnet - 1);
-        cables::connect([
+        cables::connect(&[
             cables::End { namespace: &self.router, name: &port, mac: packet::mac(subnet, 1) },
             cables::End { namespace: host, name: "eth0", mac: packet::mac(subnet, 2) },
         ])?;

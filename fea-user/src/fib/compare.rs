@@ -7,7 +7,7 @@ use xrl_interfaces::Family;
 
 use super::{Fib, Mirrored};
 use crate::kernel::TableId;
-use crate::kernel::routes::{Found, Nature, Priority};
+use crate::kernel::routes::{Action, Found, Nature, Priority};
 
 /// What differs for one prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -120,7 +120,7 @@ impl<F: Family> Fib<F> {
             digests.add(digest::<F>(route, self.table));
         }
         if let Some(entry) = self.routes.get(&net).filter(|entry| entry.mirrored == Mirrored::Yes) {
-            digests.ours = entry.plan.effect().action.as_ref().map(|action| action.digest());
+            digests.ours = entry.plan.effect().action.as_ref().map(Action::digest);
         }
         digests
     }

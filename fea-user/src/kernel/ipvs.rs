@@ -15,7 +15,7 @@ fn families_in(listing: &str) -> ByVersion<bool> {
         let mut words = line.split_whitespace();
         match (words.next(), words.next()) {
             (Some("TCP" | "UDP" | "SCTP"), Some(address)) if address.starts_with('[') => {
-                ipv6 = true
+                ipv6 = true;
             }
             (Some("TCP" | "UDP" | "SCTP"), _) => ipv4 = true,
             // The listing does not give the family of a service that goes by firewall mark.

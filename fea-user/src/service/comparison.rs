@@ -189,7 +189,7 @@ impl Service {
             let progress = std::mem::replace(&mut service.comparison.progress, Progress::Waiting);
             match (reading?, progress) {
                 (Err(error), _) => {
-                    tracing::warn!("cannot compare our state with the kernel's: {error}")
+                    tracing::warn!("cannot compare our state with the kernel's: {error}");
                 }
                 (Ok(reading), Progress::Listing { is_abandoned: false }) => {
                     service.comparison.found = service.suspect_links_and_neighbours(&reading);

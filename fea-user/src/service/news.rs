@@ -298,7 +298,9 @@ impl Service {
             Ok(_) if has_gap => self.due.reread_again = true,
             Ok(snapshot) => {
                 self.adopt(snapshot);
-                replay.into_iter().for_each(|news| self.hear(news));
+                for news in replay {
+                    self.hear(news);
+                }
                 if std::mem::take(&mut self.due.lost_events)
                     && let Some(fast_path) = &mut self.fast_path
                 {

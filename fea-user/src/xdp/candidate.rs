@@ -9,6 +9,7 @@ use super::ports::Attachment;
 use crate::kernel::Version;
 use crate::kernel::conditions::{LinkConditions, ReversePath};
 use crate::kernel::drivers::{Driver, Quirks, Transmits};
+use crate::kernel::features::Features;
 use crate::kernel::state::{Link, LinkKind};
 
 #[cfg(test)]
@@ -76,7 +77,7 @@ impl Candidate {
             return Err(NO_NATIVE_XDP.into());
         }
 
-        let takes_long_frames = features.is_some_and(|features| features.receives_fragments());
+        let takes_long_frames = features.is_some_and(Features::receives_fragments);
         match driver.unchecked_mtu {
             Some(limit) if self.link.mtu > limit && !takes_long_frames => {
                 Err(format!("the driver runs XDP only with an MTU up to {limit}"))
@@ -92,7 +93,7 @@ impl Candidate {
 
     /// Says why frames cannot be redirected here in native mode, if they cannot.
     fn check_redirects(&self, attachment: Option<Attachment>) -> Result<(), String> {
-        let reported = self.conditions.features.map(|features| features.takes_redirects());
+        let reported = self.conditions.features.map(Features::takes_redirects);
         let peer_polls = self.traced.map(|device| device.peer_polls != 0);
         let takes_them = match self.driver().transmits {
             Transmits::Never => false,

@@ -3,7 +3,6 @@
 use netlink_packet_route::link::LinkFlags;
 
 use super::*;
-use crate::kernel::features::Features;
 use crate::kernel::{ByVersion, IfIndex};
 
 const NATIVE: Option<Attachment> = Some(Attachment::Native);
