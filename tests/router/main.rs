@@ -3,6 +3,11 @@
 #![cfg(test)]
 
 #[macro_use]
+extern crate test_harness;
+
+use test_harness::main;
+
+#[macro_use]
 mod support;
 
 mod access;

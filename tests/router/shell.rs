@@ -207,12 +207,10 @@ fn commands_come_from_cmds_files_and_typed_words_stay_single_arguments() {
 
 #[test]
 fn xorps_own_cmds_files_are_accepted() {
-    let Some(source) = std::env::var_os("XORP_SOURCE") else {
-        return eprintln!("skipped: XORP_SOURCE names no copy of XORP");
-    };
+    let source = test_harness::xorp_source();
     let lab = lab!();
     let _router = boot(&lab.router, CONFIG);
-    let dir = std::path::Path::new(&source).join("etc/templates");
+    let dir = source.join("etc/templates");
     let (code, stdout, stderr) =
         run(&lab.router, "xorpsh", &["-t", dir.to_str().unwrap(), "-c", "show host os"]);
     assert_eq!((code, stderr.as_str()), (0, ""));

@@ -16,8 +16,7 @@ macro_rules! needs_root {
                 std::env::var_os("CI").is_none(),
                 "under CI the whole-router tests must run as root"
             );
-            eprintln!("skipped: it needs root");
-            return;
+            test_harness::skip("root");
         }
     };
 }
@@ -26,8 +25,7 @@ macro_rules! needs_root {
 macro_rules! needs {
     ($condition:expr, $what:literal) => {
         if !$condition {
-            eprintln!(concat!("skipped: it needs ", $what));
-            return;
+            test_harness::skip($what);
         }
     };
 }

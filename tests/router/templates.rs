@@ -202,9 +202,7 @@ fn a_daemon_reports_its_boot_and_uses_the_root_the_log_file_and_the_pid_file() {
 #[test]
 fn xorps_own_templates_and_samples_boot_without_running_anything() {
     needs_root!();
-    let Some(source) = std::env::var_os("XORP_SOURCE").map(std::path::PathBuf::from) else {
-        return eprintln!("skipped: XORP_SOURCE is not set");
-    };
+    let source = test_harness::xorp_source();
     let with_extension = |dir: &str, wanted: &'static [&str]| {
         let paths = std::fs::read_dir(source.join(dir)).unwrap().map(|entry| entry.unwrap().path());
         paths.filter(|path| {

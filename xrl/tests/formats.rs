@@ -2,10 +2,14 @@
 
 #![cfg(test)]
 
+#[macro_use]
+extern crate test_harness;
+
 use std::io::{BufRead, BufReader};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
+use test_harness::main;
 use xrl::atom::binary::ArgReader;
 use xrl::finder::message::Message;
 use xrl::limits::{FRAME_BYTES, LIST_DEPTH};
@@ -94,7 +98,7 @@ fn every_recorded_xorp_message_decodes_and_encodes_back_to_the_same_bytes() {
         concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/data/xorp-wire.jsonl.gz").into(),
     );
     let Ok(file) = std::fs::File::open(path) else {
-        return eprintln!("skipped: XORP_WIRE names no recording");
+        test_harness::skip("a recording of XORP's messages in XORP_WIRE");
     };
     let (mut frames, mut messages) = (0, 0);
     for line in BufReader::new(flate2::read::GzDecoder::new(file)).lines() {

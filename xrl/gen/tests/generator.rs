@@ -2,9 +2,12 @@
 
 #![cfg(test)]
 
-use std::path::Path;
+#[macro_use]
+extern crate test_harness;
+
 use std::process::Command;
 
+use test_harness::main;
 use xrl_gen::Generator;
 
 const OLD_SYNTAX: &str = "
@@ -131,12 +134,10 @@ fn the_commands_write_documented_stubs_and_the_listing() {
 /// `XORP_SOURCE` is the directory of XORP 1.8 that holds `xrl/`.
 #[test]
 fn every_interface_and_target_file_of_xorp_is_accepted() {
-    let Some(source) = std::env::var_os("XORP_SOURCE") else {
-        return eprintln!("skipped: XORP_SOURCE is not set");
-    };
+    let source = test_harness::xorp_source();
     let entries = ["xrl/interfaces", "xrl/targets"]
         .into_iter()
-        .flat_map(|dir| std::fs::read_dir(Path::new(&source).join(dir)).unwrap());
+        .flat_map(|dir| std::fs::read_dir(source.join(dir)).unwrap());
     let paths = entries
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|kind| kind == "xif" || kind == "tgt"));
