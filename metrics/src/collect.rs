@@ -1,191 +1,109 @@
-//! Asking the other processes, and naming what they say.
+//! Finding the processes that offer `metrics_source/0.1`, and asking each for its metrics.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use itertools::izip;
-use serde_json::Value;
-use xrl::{Error, ErrorCode, Router};
-use xrl_interfaces::{
-    bgp_query_v0_1 as bgp, fea_health_v0_1 as health, rib_query_v0_1 as rib,
-    rtrmgr_info_v0_1 as rtrmgr, xdp_v0_1 as xdp,
-};
+use futures_util::future::join_all;
+use tokio::time::timeout;
+use xrl::metrics::Metrics;
+use xrl::{Args, Error, ErrorCode, Router, finder};
+use xrl_interfaces::metrics_source_v0_1 as source;
 
-use crate::page::Kind::{Counter, Gauge, Histogram};
-use crate::page::Page;
+use crate::legacy;
 
-/// For each process. Prometheus waits twice as long by default.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long the Finder has to list the processes.
+const FINDER_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long each process has to answer. Prometheus waits twice as long by default.
+const PROCESS_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A process that is stuck costs the scrape only its own metrics.
-pub(crate) async fn all(router: &Router) -> String {
-    async fn within(ask: impl Future<Output = Result<Page, Error>>) -> Result<Page, Error> {
-        tokio::time::timeout(PATIENCE, ask).await.map_err(Error::failed)?
+pub(crate) struct Collector {
+    router: Router,
+    /// The classes that offered metrics when the Finder last answered.
+    sources: BTreeSet<String>,
+}
+
+impl Collector {
+    pub(crate) fn new(router: Router) -> Self {
+        Self { router, sources: BTreeSet::new() }
     }
-    let (modules, forwarding, routes, peerings) = tokio::join!(
-        within(modules(router)),
-        within(forwarding(router)),
-        within(routes(router)),
-        within(peerings(router)),
-    );
-    let parts = [("rtrmgr", modules), ("fea", forwarding), ("rib", routes), ("bgp", peerings)];
-    let mut page = Page::default();
-    page.metric(Gauge, "process_answered", "Whether a running process answered this scrape.");
-    for (process, part) in &parts {
-        if !matches!(part, Err(Error { code: ErrorCode::ResolveFailed, .. })) {
-            page.sample(&[("process", process)], u8::from(part.is_ok()));
+
+    /// Returns the exporter's own metrics, and then those of each process that answers in time.
+    pub(crate) async fn collect(&mut self) -> Vec<Metrics> {
+        if let Ok(Ok(sources)) = timeout(FINDER_TIMEOUT, find_sources(&self.router)).await {
+            self.sources = sources;
         }
-    }
-    page.text.extend(parts.into_iter().filter_map(|(_, part)| Some(part.ok()?.text)));
-    page.text
-}
+        let legacy = legacy::CLASSES.iter().copied();
+        let classes: BTreeSet<&str> =
+            self.sources.iter().map(String::as_str).chain(legacy).collect();
+        let answers = join_all(classes.iter().map(|class| self.ask(class))).await;
 
-async fn modules(router: &Router) -> Result<Page, Error> {
-    let all = rtrmgr::Client::new(router, "rtrmgr").get_modules().await?;
-    let mut page = Page::default();
-    page.metric(Gauge, "module_up", "Whether a configured module is running.");
-    for (name, state) in izip!(&all.names, &all.states) {
-        page.sample(&[("module", name)], u8::from(state == "running"));
-    }
-    page.metric(Counter, "module_restarts_total", "How often a module has died.");
-    for (name, restarts) in izip!(&all.names, &all.restarts) {
-        page.sample(&[("module", name)], restarts);
-    }
-    Ok(page)
-}
-
-async fn forwarding(router: &Router) -> Result<Page, Error> {
-    let (fea, mut page) = (xdp::Client::new(router, "fea"), Page::default());
-    let counters = fea.get_counters().await?;
-    for (name, help, values) in [
-        ("xdp_packets_total", "Packets that the XDP program has seen.", &counters.packets),
-        ("xdp_bytes_total", "Bytes that the XDP program has seen.", &counters.bytes),
-    ] {
-        page.metric(Counter, name, help);
-        // Interfaces that are gone all have the empty name.
-        let rows = izip!(&counters.ifnames, &counters.outcomes, values);
-        for (interface, outcome, value) in rows.filter(|row| !row.0.is_empty()) {
-            page.sample(&[("interface", interface), ("outcome", outcome)], value);
-        }
-    }
-    add_health(router, &mut page).await?;
-    let ports = fea.get_interfaces().await?;
-    page.metric(Gauge, "xdp_attached", "Whether the XDP program runs on an interface.");
-    for (interface, mode) in izip!(&ports.ifnames, &ports.modes) {
-        page.sample(&[("interface", interface)], u8::from(mode != "off"));
-    }
-    let maps = fea.get_maps().await?;
-    for (name, help, values) in [
-        ("xdp_map_entries", "Entries in use in a map.", &maps.used),
-        ("xdp_map_capacity", "Entries that a map can hold.", &maps.capacities),
-    ] {
-        page.metric(Gauge, name, help);
-        izip!(&maps.names, values).for_each(|(map, value)| page.sample(&[("map", map)], value));
-    }
-    let status = fea.get_status().await?;
-    page.metric(Gauge, "xdp_standing_down", "Whether XDP leaves a whole family to the kernel.");
-    page.sample(&[], u8::from(!status.standing_down.is_empty()));
-    page.metric(Gauge, "fib_routes", "The winning routes that the FEA holds.");
-    page.sample(&[("family", "ipv4")], status.routes4);
-    page.sample(&[("family", "ipv6")], status.routes6);
-    page.metric(Gauge, "fib_queue_depth", "Route changes that an output has yet to get.");
-    page.sample(&[("output", "xdp")], status.xdp_backlog);
-    page.sample(&[("output", "kernel")], status.kernel_backlog);
-    page.metric(
-        Histogram,
-        "fib_install_seconds",
-        "From the FEA to an output, for sampled changes.",
-    );
-    for output in ["xdp", "kernel"] {
-        let times = fea.get_install_times(output == "kernel").await?;
-        page.histogram(("output", output), &times.bounds, &times.counts, times.seconds);
-    }
-    Ok(page)
-}
-
-async fn add_health(router: &Router, page: &mut Page) -> Result<(), Error> {
-    let fea = health::Client::new(router, "fea");
-    let (losses, repairs) = (fea.get_losses().await?, fea.get_repairs().await?);
-    page.metric(Counter, "xdp_lost_packets_total", "Frames that were lost after a redirect.");
-    for (egress, ingress, cause, packets) in
-        izip!(&losses.egress_ifnames, &losses.ingress_ifnames, &losses.causes, &losses.packets)
-    {
-        page.sample(&[("interface", egress), ("ingress", ingress), ("cause", cause)], packets);
-    }
-    page.metric(Counter, "fib_comparisons_total", "Background comparisons with the kernel.");
-    page.sample(&[], repairs.comparisons);
-    page.metric(Counter, "fib_repairs_total", "Differences from the kernel that were repaired.");
-    for (kind, count) in izip!(&repairs.kinds, &repairs.repairs) {
-        page.sample(&[("kind", kind)], count);
-    }
-    Ok(())
-}
-
-async fn routes(router: &Router) -> Result<Page, Error> {
-    let (rib, mut totals) = (rib::Client::new(router, "rib"), BTreeMap::new());
-    for (family, everything) in [("ipv4", "0.0.0.0/0"), ("ipv6", "::/0")] {
-        let mut after = String::new();
-        loop {
-            let part = rib.count_routes(everything, true, &after).await?;
-            for (protocol, all, best, unusable) in
-                izip!(part.protocols, part.routes, part.best, part.unusable)
-            {
-                let backup = all.saturating_sub(best).saturating_sub(unusable);
-                for (state, count) in [("best", best), ("backup", backup), ("unusable", unusable)] {
-                    *totals.entry((family, protocol.clone(), state)).or_insert(0) +=
-                        u64::from(count);
-                }
+        let mut own = Metrics::default();
+        let mut answered =
+            own.gauge("process_answered", "Whether a running process answered this scrape.");
+        for (class, answer) in classes.iter().zip(&answers) {
+            match answer {
+                // The process has exited since it was listed.
+                Err(Error { code: ErrorCode::ResolveFailed, .. }) => continue,
+                Err(error) => tracing::warn!(process = class, %error, "no metrics"),
+                Ok(_) => {}
             }
-            after = part.resume;
-            if after.is_empty() {
-                break;
-            }
+            answered.sample(&[("process", class)], answer.is_ok());
         }
+        [own].into_iter().chain(answers.into_iter().flatten()).collect()
     }
-    let mut page = Page::default();
-    page.metric(Gauge, "rib_routes", "Unicast routes in the RIB.");
-    for ((family, protocol, state), count) in &totals {
-        page.sample(&[("family", family), ("protocol", protocol), ("state", state)], count);
+
+    async fn ask(&self, class: &str) -> Result<Metrics, Error> {
+        let answer = async {
+            if !self.sources.contains(class) {
+                return legacy::ask(&self.router, class).await;
+            }
+            Metrics::from_json(&source::Client::new(&self.router, class).get_metrics().await?)
+        };
+        timeout(PROCESS_TIMEOUT, answer).await.map_err(Error::failed)?
     }
-    Ok(page)
 }
 
-async fn peerings(router: &Router) -> Result<Page, Error> {
-    fn text(value: &Value) -> &str {
-        value.as_str().unwrap_or_default()
-    }
-    fn label(peer: &Value) -> (&str, &str) {
-        ("peer", text(&peer["peer"]))
-    }
-    let report = bgp::Client::new(router, "bgp").get_peers().await?;
-    let report: Value = serde_json::from_str(&report).map_err(Error::failed)?;
-    let peers = || report["peers"].as_array().into_iter().flatten();
-    let mut page = Page::default();
-    page.metric(Gauge, "bgp_peer_info", "Always 1; the labels describe a peering.");
-    for peer in peers() {
-        let (number, description) = (peer["as"].to_string(), text(&peer["description"]));
-        page.sample(&[label(peer), ("as", &number), ("description", description)], 1);
-    }
-    page.metric(Gauge, "bgp_peer_up", "Whether a peering is established.");
-    peers().for_each(|peer| page.sample(&[label(peer)], u8::from(peer["state"] == "Established")));
-    for (kind, name, help, field) in [
-        (Gauge, "bgp_peer_state_seconds", "Since the peering came up or went down.", "/seconds"),
-        (Gauge, "bgp_peer_unsent_bytes", "What the peer has yet to take.", "/session/unsent_bytes"),
-        (Counter, "bgp_sessions_total", "Sessions that were established.", "/sessions"),
-        (Counter, "bgp_updates_received_total", "UPDATE messages received.", "/updates_received"),
-        (Counter, "bgp_updates_sent_total", "UPDATE messages sent.", "/updates_sent"),
-        (Counter, "bgp_faulty_updates_total", "UPDATE messages with an error.", "/faulty_updates"),
-    ] {
-        page.metric(kind, name, help);
-        for peer in peers() {
-            page.sample(&[label(peer)], peer.pointer(field).and_then(Value::as_u64).unwrap_or(0));
+/// Asks the Finder which classes offer metrics.
+///
+/// The Finder never resolves a class name to a process of a user who may only look. Going by class
+/// therefore keeps such users from adding metrics or delaying a scrape.
+async fn find_sources(router: &Router) -> Result<BTreeSet<String>, Error> {
+    let channel = router.channel("finder");
+    let targets = channel.call_args(finder::LIST_TARGETS, &Args::new()).await?;
+    let classes: BTreeSet<&str> =
+        targets.texts("target_names")?.into_iter().map(class_of).collect();
+
+    let mut sources = BTreeSet::new();
+    for class in classes {
+        let args = Args::new().with("target_name", class);
+        let Ok(listing) = channel.call_args(finder::LIST_XRLS, &args).await else { continue };
+        let is_get_metrics = |xrl: &&str| source::METHODS.iter().any(|name| xrl.ends_with(name));
+        if listing.texts("xrls")?.iter().any(is_get_metrics) {
+            sources.insert(class.to_owned());
         }
     }
-    page.metric(Gauge, "bgp_prefixes", "Prefixes from and to a peer.");
-    for (peer, family) in peers().flat_map(|peer| [(peer, "ipv4"), (peer, "ipv6")]) {
-        for (state, count) in peer[family].as_object().into_iter().flatten() {
-            page.sample(&[label(peer), ("family", family), ("state", state)], count);
+    Ok(sources)
+}
+
+/// An instance is named `class-key@host`, or else by its class alone.
+fn class_of(instance: &str) -> &str {
+    let Some((name, _host)) = instance.split_once('@') else { return instance };
+    name.rsplit_once('-').map_or(name, |(class, _key)| class)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_class_name_is_never_the_name_of_another_instance() {
+        for (instance, class) in [
+            ("static_routes-0f3a@127.0.0.1", "static_routes"),
+            ("is-is-0f3a@::1", "is-is"),
+            ("finder", "finder"),
+            ("xorpsh-a@b-c@d", "xorpsh"),
+        ] {
+            assert_eq!(class_of(instance), class);
         }
     }
-    Ok(page)
 }

@@ -28,7 +28,7 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-pub(crate) async fn serve(listener: TcpListener, collect: impl AsyncFn() -> String) {
+pub(crate) async fn serve(listener: TcpListener, collect: impl AsyncFnMut() -> String) {
     // One collection at a time, so that many scrapers put no more load on the router than one.
     let (collect, mut conversations) = (Mutex::new(collect), FuturesUnordered::new());
     loop {
@@ -86,7 +86,7 @@ async fn read(stream: &mut TcpStream) -> io::Result<Request> {
 
 async fn converse(
     mut stream: TcpStream,
-    collect: &Mutex<impl AsyncFn() -> String>,
+    collect: &Mutex<impl AsyncFnMut() -> String>,
 ) -> io::Result<()> {
     let (status, body, with_body) = match timeout(PATIENCE, read(&mut stream)).await?? {
         Request::Metrics { with_body } => ("200 OK", (*collect.lock().await)().await, with_body),

@@ -1,8 +1,10 @@
-//! The exporter of Prometheus metrics. At each scrape it asks the other processes what `show`
-//! commands ask, so they do nothing for it in between, and only this process faces the scrapers.
+//! The exporter of Prometheus metrics. At each scrape it asks every process that offers
+//! `metrics_source/0.1`, so they do no work for it in between, and only this process faces the
+//! scrapers.
 
 mod collect;
 mod http;
+mod legacy;
 mod page;
 
 use std::net::{IpAddr, SocketAddr};
@@ -44,6 +46,7 @@ impl xif::Handler for Exporter {
 async fn serve(router: Router, mut moves: mpsc::Receiver<Move>) {
     let mut next = moves.recv().await;
     let mut current = None;
+    let mut collector = collect::Collector::new(router);
     while let Some(Move { address, answer }) = next {
         // The old socket is closed by now, since it may be in the way of the new one.
         let (listener, outcome) = match http::bind(address) {
@@ -62,7 +65,7 @@ async fn serve(router: Router, mut moves: mpsc::Receiver<Move>) {
             None => moves.recv().await,
             Some(listener) => tokio::select! {
                 next = moves.recv() => next,
-                () = http::serve(listener, async || collect::all(&router).await) => None,
+                () = http::serve(listener, async || page::encode(&collector.collect().await)) => None,
             },
         };
     }

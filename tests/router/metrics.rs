@@ -3,6 +3,10 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
+use xrl::metrics::Metrics;
+use xrl_interfaces::metrics_source_v0_1 as source;
+
+use crate::client::inside;
 use crate::peering::*;
 
 fn scrape(router: &Router, address: &str) -> anyhow::Result<String> {
@@ -84,4 +88,52 @@ fn metrics_are_off_until_configured_and_on_loopback_until_told_otherwise() {
     assert!(answers("[::1]:9101") && !answers("127.0.0.1:19998"));
     router.commit("", "metrics").unwrap();
     assert!(!answers("[::1]:9101"));
+}
+
+#[test]
+fn any_process_that_offers_metrics_is_scraped_and_bad_ones_cost_only_their_own() {
+    struct Source(&'static str);
+    impl source::Handler for Source {
+        fn get_metrics(&mut self) -> xrl::Reply<String> {
+            let mut metrics = Metrics::default();
+            metrics.gauge(self.0, "Neighbours.").sample(&[("source", self.0)], 3_u8);
+            metrics.reply()
+        }
+    }
+
+    let lab = lab!();
+    let router = boot_lab(&lab, "metrics { }");
+    let scrape_page = || scrape(&router, "127.0.0.1:19998").unwrap();
+    let page = inside(&lab.router, async || {
+        let mut members = Vec::new();
+        for (class, name) in [("is-is", "isis_neighbours"), ("broken", "no name")] {
+            let spec = xrl::TargetSpec { class, interfaces: &[source::METHODS], public: &[] };
+            let (member, mut events) =
+                xrl::Router::join(&xrl::Options::default(), spec).await.unwrap();
+            member.spawn(async move {
+                while let xrl::Event::Calls(calls) = events.next().await {
+                    calls.serve(|call| source::dispatch(&mut Source(name), call));
+                }
+            });
+            members.push(member);
+        }
+        let scraper = tokio::task::spawn_blocking({
+            let mut stream = TcpStream::connect("127.0.0.1:19998").unwrap();
+            stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+            || std::io::read_to_string(stream).unwrap()
+        });
+        scraper.await.unwrap()
+    });
+    for (series, expected) in [
+        (r#"isis_neighbours{source="isis_neighbours"}"#, 3.0),
+        (r#"process_answered{process="is-is"}"#, 1.0),
+        (r#"process_answered{process="broken"}"#, 0.0),
+        (r#"process_answered{process="rib"}"#, 1.0),
+        (r#"process_answered{process="rtrmgr"}"#, 1.0),
+        (r#"module_up{module="rib"}"#, 1.0),
+    ] {
+        assert_eq!(value(&page, series), Some(expected), "{series} in:\n{page}");
+    }
+    assert!(!page.contains("no name") && !page.contains(r#"process="metrics""#), "{page}");
+    assert!(!scrape_page().contains("is-is"));
 }

@@ -1,6 +1,7 @@
-//! `rib/0.1` on a running router.
+//! The RIB's interfaces on a running router.
 
 use xrl_interfaces::{redist_transaction6_v0_1, redist4_v0_1, rib_client_v0_1};
+use xrl_interfaces::{rib_batch_v0_2 as batch, rib_redist_client_v0_1, rib_redist_v0_1 as redist};
 
 use crate::client::{Client, inside};
 use crate::support::*;
@@ -124,5 +125,98 @@ fn redistribution_dumps_the_table_and_then_sends_changes_plain_or_in_transaction
                 "commit_transaction 7",
             ]
         );
+    });
+}
+
+/// Two routes of the protocol `ospf`: one through a neighbour on `r1`, and a blackhole.
+fn ospf_batch() -> batch::SetRoutes4Args<'static> {
+    batch::SetRoutes4Args {
+        protocols: vec!["ospf"],
+        unicast: true,
+        multicast: false,
+        owners: vec![0, 0],
+        hop_counts: vec![2, 1],
+        nexthops: ["10.0.2.7", "10.0.2.8", "0.0.0.0"].map(|addr| addr.parse().unwrap()).into(),
+        ifnames: vec!["r1", "", ""],
+        vifnames: Vec::new(),
+        hop_metrics: vec![1, 5, 0],
+        networks: ["198.19.0.0/24", "198.19.1.0/24"].map(|net| net.parse().unwrap()).into(),
+        groups: vec![1, 2],
+        metrics: vec![20, 30],
+        tags: vec![7, 8],
+    }
+}
+
+#[test]
+fn a_batch_carries_metrics_and_interfaces_and_a_refused_one_changes_nothing() {
+    let lab = lab!();
+    let router = boot_lab(&lab, "");
+    inside(&lab.router, async || {
+        let client = Client::join("ospfv2", &[]).await;
+        add_table(&client, "add_igp_table4", "ospf").await;
+        let rib = batch::Client::new(&client.xrl, "rib");
+        for (refused, reason) in [
+            (batch::SetRoutes4Args { tags: vec![7], ..ospf_batch() }, "do not fit"),
+            (batch::SetRoutes4Args { groups: vec![1, 3], ..ospf_batch() }, "do not fit"),
+            (batch::SetRoutes4Args { hop_counts: vec![3, 0], ..ospf_batch() }, "from 1 to 256"),
+            (batch::SetRoutes4Args { protocols: vec!["ospf", "rip"], ..ospf_batch() }, "no table"),
+            (batch::SetRoutes4Args { multicast: true, ..ospf_batch() }, "no table"),
+        ] {
+            assert_has(&rib.set_routes4(refused).await.unwrap_err().note, reason);
+            assert!(!xorpsh(&router, "show route").contains("198.19."));
+        }
+
+        rib.set_routes4(ospf_batch()).await.unwrap();
+        expect_route(&lab.router, "198.19.0.0/24", "via 10.0.2.7 dev r1");
+        // The kernel numbers a blackhole 6.
+        expect_route(&lab.router, "198.19.1.0/24", "6 198.19.1.0/24");
+        rib.set_routes4(batch::SetRoutes4Args { groups: vec![0, 1], ..ospf_batch() })
+            .await
+            .unwrap();
+        expect_route(&lab.router, "198.19.0.0/24", "");
+        expect_route(&lab.router, "198.19.1.0/24", "via 10.0.2.7 dev r1");
+    });
+}
+
+#[test]
+fn a_subscriber_gets_the_winners_of_protocols_that_it_has_not_named() {
+    let lab = lab!();
+    let router = boot_lab(&lab, "");
+    inside(&lab.router, async || {
+        let mut rip = Client::join("rip", &[rib_redist_client_v0_1::METHODS]).await;
+        let (rib, target) = (redist::Client::new(&rip.xrl, "rib"), rip.xrl.instance().to_owned());
+        let subscribe = |only, except| {
+            rib.subscribe(redist::SubscribeArgs {
+                target: &target,
+                ipv4: true,
+                ipv6: false,
+                only,
+                except,
+            })
+        };
+        let mut hear = async || {
+            let heard = rip.hear("routes_changed4").await;
+            let types = [":ipv4net=", ":ipv4=", ":txt=", ":u32="];
+            types.iter().fold(heard.replace("%2F", "/"), |text, kind| text.replace(kind, ""))
+        };
+        subscribe(vec![], vec!["connected"]).await.unwrap();
+        assert_eq!(hear().await, "true|true|198.18.0.0/15|static|10.0.2.2|r1|r1|1|0");
+
+        let ospf = Client::join("ospfv2", &[]).await;
+        add_table(&ospf, "add_igp_table4", "ospf").await;
+        batch::Client::new(&ospf.xrl, "rib").set_routes4(ospf_batch()).await.unwrap();
+        let both = "198.19.0.0/24,198.19.1.0/24|ospf,ospf|10.0.2.7,0.0.0.0|r1,|r1,|21,30|7,8";
+        assert_eq!(hear().await, format!("false|false|{both}"));
+
+        subscribe(vec!["ospf"], vec![]).await.unwrap();
+        assert_eq!(hear().await, format!("true|true|{both}"));
+        router.commit("protocols static route 198.19.0.0/24 next-hop 10.0.2.3", "").unwrap();
+        assert_eq!(hear().await, "false|false|198.19.0.0/24||0.0.0.0|||0|0");
+
+        rib.unsubscribe(&target, true, true).await.unwrap();
+        router.commit("", "protocols static route 198.19.0.0/24").unwrap();
+        expect_route(&lab.router, "198.19.0.0/24", "via 10.0.2.7");
+        subscribe(vec!["static"], vec![]).await.unwrap();
+        assert_has(&hear().await, "true|true|198.18.0.0/15|static|");
     });
 }

@@ -13,6 +13,7 @@ mod error;
 pub mod finder;
 pub mod limits;
 mod locator;
+pub mod metrics;
 mod pending;
 pub mod process;
 pub mod programs;

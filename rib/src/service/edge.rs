@@ -1,13 +1,16 @@
 //! The IPv4 and IPv6 twins of the calls that the RIB makes.
 
 use xrl::{Channel, Pending};
-use xrl_interfaces::{Family, Ipv4, Ipv6, fea_routes_v0_1 as fea, rib_client_v0_1};
+use xrl_interfaces::{
+    Family, Ipv4, Ipv6, fea_routes_v0_1 as fea, rib_client_v0_1, rib_redist_client_v0_1,
+};
 use xrl_interfaces::{
     redist_transaction4_v0_1, redist_transaction6_v0_1, redist4_v0_1, redist6_v0_1,
 };
 
 use super::packing::Packed;
 use crate::route::Route;
+use crate::table::Batch;
 
 /// A route on its way to a subscriber.
 pub(super) struct Update<'a, F: Family> {
@@ -28,6 +31,7 @@ pub(super) trait Edge: Family {
     fn delete(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
     fn update(to: &Channel, packed: Packed<'_, Self>) -> Pending<()>;
     fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()>;
+    fn redistribute(to: &Channel, batch: &Batch<Self>) -> Pending<()>;
 }
 
 /// The arguments `$args` of a classic call, which has room for the first path only.
@@ -50,7 +54,7 @@ macro_rules! classic {
 
 macro_rules! edge {
     ($family:ty, $plain:ident, $transaction:ident, $update:ident($update_args:ident),
-     $changed:ident($changed_args:ident), $invalid:ident) => {
+     $changed:ident($changed_args:ident), $invalid:ident, $redist:ident($redist_args:ident)) => {
         impl Edge for $family {
             fn start_transaction(to: &Channel) -> Pending<u32> {
                 $transaction::Client(to.clone()).start_transaction()
@@ -113,6 +117,27 @@ macro_rules! edge {
                 })
             }
 
+            fn redistribute(to: &Channel, batch: &Batch<Self>) -> Pending<()> {
+                let routes = || batch.changes.iter().map(|change| change.new.as_ref());
+                let paths = || routes().map(|route| route?.paths.first());
+                let args = rib_redist_client_v0_1::$redist_args {
+                    dump_begins: batch.begins_dump,
+                    dump_ends: batch.ends_dump,
+                    networks: batch.changes.iter().map(|change| change.net).collect(),
+                    protocols: routes()
+                        .map(|one| one.map_or("", |one| &one.origin.protocol))
+                        .collect(),
+                    nexthops: paths()
+                        .map(|one| one.map_or(Self::UNSPECIFIED, |one| one.neighbour))
+                        .collect(),
+                    ifnames: paths().map(|one| one.map_or("", |one| &one.port.interface)).collect(),
+                    vifnames: paths().map(|one| one.map_or("", |one| &one.port.vif)).collect(),
+                    metrics: routes().map(|one| one.map_or(0, |one| one.metric.0)).collect(),
+                    tags: routes().map(|one| one.map_or(0, |one| one.tag.0)).collect(),
+                };
+                rib_redist_client_v0_1::Client(to.clone()).$redist(args)
+            }
+
             fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()> {
                 let client = rib_client_v0_1::Client(to.clone());
                 let (addr, prefix_len) = (range.network(), range.prefix_len().into());
@@ -136,7 +161,8 @@ edge!(
     redist_transaction4_v0_1,
     update4(Update4Args),
     route_info_changed4(RouteInfoChanged4Args),
-    route_info_invalid4
+    route_info_invalid4,
+    routes_changed4(RoutesChanged4Args)
 );
 edge!(
     Ipv6,
@@ -144,5 +170,6 @@ edge!(
     redist_transaction6_v0_1,
     update6(Update6Args),
     route_info_changed6(RouteInfoChanged6Args),
-    route_info_invalid6
+    route_info_invalid6,
+    routes_changed6(RoutesChanged6Args)
 );

@@ -25,6 +25,8 @@ pub(super) enum Style {
     Batches,
     /// `rib_watcher/0.1`, with the protocol as the cookie.
     Watcher,
+    /// `rib_redist_client/0.1`.
+    Redist,
 }
 
 /// Prefixes in one transaction or batch.
@@ -78,6 +80,10 @@ impl Outbox {
         let (channel, style) = (self.router.channel(&subscriber.target), subscriber.style);
         let sending = if style == Style::Watcher {
             tell_watcher(channel, &subscriber.cookie, &batch).boxed_local()
+        } else if style == Style::Redist
+            && (batch.begins_dump || batch.ends_dump || !batch.changes.is_empty())
+        {
+            F::redistribute(&channel, &batch).boxed_local()
         } else if !batch.begins_dump && batch.changes.is_empty() && style != Style::Plain {
             tokio::task::yield_now().map(Ok).boxed_local()
         } else if style == Style::Batches {

@@ -354,7 +354,7 @@ impl xrl_interfaces::rib_distance_v0_1::Handler for Service {
     }
 }
 
-fn multipath_offer<F: Family>(
+pub(super) fn multipath_offer<F: Family>(
     nexthops: &[F::Addr],
     (ifnames, vifnames): (&[&str], &[&str]),
     (metrics, tag): (&[u32], u32),

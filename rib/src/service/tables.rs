@@ -6,11 +6,13 @@ use super::edge::Edge;
 use super::export::{BATCH, Delivery, Outbox, Style, Subscriber};
 use crate::links::Links;
 use crate::route::Offer;
-use crate::table::{Expect, Refusal, Source, Subscription, Table};
+use crate::table::{Expect, ProtocolFilter, Refusal, Source, Subscription, Table};
 
 const MAX_SUBSCRIBERS: usize = 64;
 /// XORP's RIB uses this cookie towards the FEA.
 const FEA_COOKIE: &str = "all";
+/// The key of a subscription through `rib_redist/0.1`.
+const REDIST_KEY: &str = "redist";
 
 /// Which of a family's tables a call is about.
 #[derive(Clone, Copy)]
@@ -61,11 +63,7 @@ impl<F: Edge> Served<F> {
         if self.subscribers.iter().any(|one| one.target == target && one.key == key) {
             return Err(Error::failed("the target already gets these routes with this cookie"));
         }
-        if self.subscribers.len() >= MAX_SUBSCRIBERS {
-            return Err(Error::failed(format_args!(
-                "{MAX_SUBSCRIBERS} targets get routes already"
-            )));
-        }
+        self.check_room()?;
         self.table.subscribe(Subscription::new(target, &key, source, within));
         self.subscribers.push(Subscriber::new(target, cookie, key, style));
         Ok(())
@@ -83,6 +81,42 @@ impl<F: Edge> Served<F> {
             return Err(Error::failed("the target does not get these routes with this cookie"));
         }
         Ok(())
+    }
+
+    fn check_room(&self) -> Result<(), Error> {
+        if self.subscribers.len() >= MAX_SUBSCRIBERS {
+            return Err(Error::failed(format_args!(
+                "{MAX_SUBSCRIBERS} targets get routes already"
+            )));
+        }
+        Ok(())
+    }
+
+    pub(super) fn redistribute(
+        &mut self,
+        target: &str,
+        filter: ProtocolFilter,
+    ) -> Result<(), Error> {
+        // An existing subscriber stays, so that a batch in flight is not overtaken.
+        if !self.subscribers.iter().any(|one| one.target == target && one.key == REDIST_KEY) {
+            self.check_room()?;
+            self.subscribers.push(Subscriber::new(
+                target,
+                "",
+                REDIST_KEY.to_owned(),
+                Style::Redist,
+            ));
+        }
+        let mut subscription =
+            Subscription::new(target, REDIST_KEY, Source::Winners, F::Net::default());
+        subscription.filter = filter;
+        self.table.unsubscribe(target, REDIST_KEY);
+        self.table.subscribe(subscription);
+        Ok(())
+    }
+
+    pub(super) fn stop_redistributing(&mut self, target: &str) {
+        self.drop_subscribers(|one| one.target == target && one.key == REDIST_KEY);
     }
 
     fn drop_subscribers(&mut self, gone: impl Fn(&Subscriber) -> bool) {

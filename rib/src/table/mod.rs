@@ -27,7 +27,7 @@ pub use interest::{Answer, Notice};
 pub use listing::{Listed, Standing};
 pub use resolve::Settling;
 use restart::Restarts;
-pub use subscription::{Batch, Change, Subscription};
+pub use subscription::{Batch, Change, ProtocolFilter, Subscription};
 use view::{Candidate, Candidates, OriginId, View};
 pub use view::{Move, Source};
 pub use watch::Sighting;
@@ -269,6 +269,12 @@ impl<F: Family> Table<F> {
         self.check(protocol, net, offer, expect)?;
         self.store(self.writable(protocol)?, net, offer);
         Ok(())
+    }
+
+    /// Checks that [`Self::set_among`] would accept each of the offers from each of the protocols.
+    pub fn check_batch(&self, protocols: &[&str], offers: &[Offer<F>]) -> Result<(), Refusal> {
+        protocols.iter().try_for_each(|protocol| self.writable(protocol).map(drop))?;
+        offers.iter().try_for_each(check_offer)
     }
 
     /// Gives a network one protocol's route, or none, and takes away those of the `rivals`.

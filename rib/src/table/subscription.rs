@@ -19,12 +19,28 @@ enum Dump<N> {
     Done,
 }
 
+/// The protocols whose routes a subscriber wants. By default it wants all.
+#[derive(Clone, Default)]
+pub struct ProtocolFilter {
+    /// If this is not empty, no other protocol passes.
+    pub only: Vec<String>,
+    pub except: Vec<String>,
+}
+
+impl ProtocolFilter {
+    fn passes<F: Family>(&self, route: &Route<F>) -> bool {
+        let protocol = &route.origin.protocol;
+        (self.only.is_empty() || self.only.contains(protocol)) && !self.except.contains(protocol)
+    }
+}
+
 pub struct Subscription<F: Family> {
     pub target: String,
     pub cookie: String,
     pub source: Source,
     /// It hears once that a set of next hops has moved, and not for each route. One may at most.
     pub follows_sets: bool,
+    pub filter: ProtocolFilter,
     within: F::Net,
     dump: Dump<F::Net>,
     /// For each changed prefix, what the subscriber has.
@@ -53,6 +69,7 @@ impl<F: Family> Subscription<F> {
             cookie,
             source,
             follows_sets: false,
+            filter: ProtocolFilter::default(),
             within,
             dump: Dump::NotBegun,
             changed: BTreeMap::new(),
@@ -85,7 +102,7 @@ impl<F: Family> Table<F> {
     pub fn next_batch(&mut self, target: &str, cookie: &str, limit: usize) -> Option<Batch<F>> {
         self.settle();
         let Self { subscriptions, entries, view, .. } = self;
-        let Subscription { source, follows_sets, within, dump, changed, .. } =
+        let Subscription { source, follows_sets, filter, within, dump, changed, .. } =
             subscriptions.iter_mut().find(|one| one.target == target && one.cookie == cookie)?;
         if *dump == Dump::Done && changed.is_empty() {
             return None;
@@ -116,6 +133,10 @@ impl<F: Family> Table<F> {
             if rest.next().is_none() {
                 *dump = Dump::Done;
             }
+        }
+        for Change { old, new, .. } in &mut changes {
+            old.take_if(|route| !filter.passes(route));
+            new.take_if(|route| !filter.passes(route));
         }
         let set =
             |route: &Option<Route<F>>| route.as_ref().filter(|_| *follows_sets).map(|one| one.set);

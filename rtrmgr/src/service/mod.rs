@@ -4,6 +4,7 @@
 mod classic;
 mod commits;
 mod extended;
+mod metrics;
 
 use std::path::PathBuf;
 use std::pin::pin;

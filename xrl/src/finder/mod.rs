@@ -21,8 +21,10 @@ pub(crate) const REGISTER: &str = "finder/0.2/register_finder_client";
 pub(crate) const SET_ENABLED: &str = "finder/0.2/set_finder_client_enabled";
 pub(crate) const ADD_XRL: &str = "finder/0.2/add_xrl";
 pub(crate) const RESOLVE: &str = "finder/0.2/resolve_xrl";
-pub(crate) const LIST_TARGETS: &str = "finder/0.2/get_xrl_targets";
-pub(crate) const LIST_XRLS: &str = "finder/0.2/get_xrls_registered_by";
+/// The Finder's method that lists the running instances.
+pub const LIST_TARGETS: &str = "finder/0.2/get_xrl_targets";
+/// The Finder's method that lists the XRLs of a class or an instance.
+pub const LIST_XRLS: &str = "finder/0.2/get_xrls_registered_by";
 pub(crate) const SET_PUBLIC: &str = "finder_access/0.1/set_public_methods";
 pub(crate) const WATCH_CLASS: &str = "finder_event_notifier/0.1/register_class_event_interest";
 pub(crate) const UNWATCH_CLASS: &str = "finder_event_notifier/0.1/deregister_class_event_interest";
