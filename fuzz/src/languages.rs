@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use rtrmgr_config::{Config, Detail, Plan, Templates, Type, decode, operational};
+use rtrmgr_config::{CommitPlan, Config, Detail, Templates, Type, decode, operational};
 use rtrmgr_config::{quote, split_words};
 
 pub(crate) static TEMPLATES: LazyLock<Templates> = LazyLock::new(|| Templates::built_in().unwrap());
@@ -18,7 +18,10 @@ fn configure(templates: &Templates, text: &str) {
         Config::parse(templates, &saved).unwrap_or_else(|error| panic!("{saved}{error}"));
     assert_eq!(read.render(templates, Detail::Exact), saved);
     let empty = Config::default();
-    drop((Plan::new(templates, &empty, &config), Plan::new(templates, &config, &empty)));
+    drop((
+        CommitPlan::new(templates, &empty, &config),
+        CommitPlan::new(templates, &config, &empty),
+    ));
 }
 
 pub(crate) fn config(bytes: &[u8]) {

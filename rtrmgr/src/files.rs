@@ -19,7 +19,7 @@ pub(crate) fn as_user<T: Send + 'static, J: FnOnce() -> io::Result<T> + Send + '
     let (account, (sender, result)) = (account.clone(), tokio::sync::oneshot::channel());
     // Not one of the runtime's threads: those are used again.
     let started = std::thread::Builder::new()
-        .spawn(move || drop(sender.send(assume(&account).and_then(|()| job()))));
+        .spawn(move || drop(sender.send(switch_to_user(&account).and_then(|()| job()))));
     async {
         started?;
         result.await.map_err(io::Error::other)?
@@ -27,7 +27,7 @@ pub(crate) fn as_user<T: Send + 'static, J: FnOnce() -> io::Result<T> + Send + '
 }
 
 /// The real user id stays ours, or the user could send us signals.
-fn assume(account: &Account) -> io::Result<()> {
+fn switch_to_user(account: &Account) -> io::Result<()> {
     if account.uid == Uid::effective() {
         return Ok(());
     }

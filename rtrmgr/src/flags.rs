@@ -13,7 +13,7 @@ use xrl::process::{FinderFlags, LogFlags};
 #[command(name = "xorp_rtrmgr", version, args_override_self = true)]
 #[expect(clippy::struct_excessive_bools, reason = "they are flags")]
 pub(crate) struct Flags {
-    /// The configuration [default: /etc/xorp/config.boot]
+    /// The configuration file to boot from [default: /etc/xorp/config.boot]
     #[arg(short = 'b', short_alias = 'c', long = "config", value_name = "FILE")]
     config: Option<PathBuf>,
     /// Check the configuration, print the modules and calls that it would run, and exit
@@ -22,13 +22,13 @@ pub(crate) struct Flags {
     /// Start no module and make no call, but serve shells as usual
     #[arg(short = 'N', long)]
     pub dry_run: bool,
-    /// Use the .tp files here instead of the built-in templates
+    /// Use the .tp files in this directory instead of the built-in templates
     #[arg(short, long, value_name = "DIR")]
     templates: Option<PathBuf>,
-    /// Check the templates against the .xrls files here, and stop at a mismatch
+    /// Check the templates against the .xrls files in this directory, and stop at a mismatch
     #[arg(short = 'x', long, value_name = "DIR")]
     pub listings: Option<PathBuf>,
-    /// Where the modules' programs are [default: beside this one]
+    /// The directory of the modules' programs [default: that of this program]
     #[arg(short, long, value_name = "DIR")]
     modules: Option<PathBuf>,
     /// Where to look first for the programs that template actions run
@@ -43,10 +43,10 @@ pub(crate) struct Flags {
     /// Go into the background once the router has booted
     #[arg(short, long)]
     pub daemon: bool,
-    /// Write the process id here
+    /// Write the process id to this file
     #[arg(short = 'P', long, value_name = "FILE")]
     pub pid_file: Option<PathBuf>,
-    /// Stop after this long
+    /// Stop the router after this many seconds
     #[arg(short, long, value_name = "SECONDS", value_parser = xrl::process::seconds)]
     pub quit_after: Option<Duration>,
     /// The longest pause before a module that keeps dying is started again

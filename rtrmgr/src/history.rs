@@ -23,13 +23,13 @@ const FORMAT: u64 = 1;
 
 /// Who made a commit, when and why.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Record {
+pub(crate) struct CommitRecord {
     pub user: String,
     pub time: Timestamp,
     pub comment: String,
 }
 
-impl Record {
+impl CommitRecord {
     fn header(&self) -> String {
         let Self { user, time, comment } = self;
         format!(
@@ -52,11 +52,11 @@ impl Record {
 
 /// Counts commits, and names their files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Serial(u64);
+pub(crate) struct CommitNumber(u64);
 
 struct Entry {
-    serial: Serial,
-    record: Record,
+    serial: CommitNumber,
+    record: CommitRecord,
     /// Kept until it is safely on disk.
     config: Option<Config>,
 }
@@ -67,9 +67,9 @@ pub(crate) struct History {
     dir: Option<PathBuf>,
     /// The latest first.
     entries: VecDeque<Entry>,
-    last: Serial,
+    last: CommitNumber,
     /// The last that was handed out to be written.
-    attempted: Serial,
+    attempted: CommitNumber,
 }
 
 /// Routers in different network namespaces must not share a history. A namespace other than the
@@ -83,15 +83,15 @@ pub(crate) fn default_dir() -> io::Result<PathBuf> {
     Ok(Namespace::current()?.runtime_dir())
 }
 
-fn file(dir: &Path, serial: Serial) -> PathBuf {
+fn file(dir: &Path, serial: CommitNumber) -> PathBuf {
     dir.join(format!("{:08}.conf", serial.0))
 }
 
 /// The commits' files, oldest first.
-fn serials(dir: &Path) -> Vec<Serial> {
+fn serials(dir: &Path) -> Vec<CommitNumber> {
     let names = fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.file_name());
     let mut serials: Vec<_> = names
-        .filter_map(|name| name.to_str()?.strip_suffix(".conf")?.parse().ok().map(Serial))
+        .filter_map(|name| name.to_str()?.strip_suffix(".conf")?.parse().ok().map(CommitNumber))
         .collect();
     serials.sort();
     serials
@@ -105,13 +105,13 @@ impl History {
             templates,
             dir,
             entries: VecDeque::new(),
-            last: Serial(0),
-            attempted: Serial(0),
+            last: CommitNumber(0),
+            attempted: CommitNumber(0),
         };
         let Some(dir) = &history.dir else { return history };
         for serial in serials(dir) {
             history.last = serial;
-            if let Some(record) = Record::read(&file(dir, serial)) {
+            if let Some(record) = CommitRecord::read(&file(dir, serial)) {
                 history.entries.push_front(Entry { serial, record, config: None });
             } else {
                 tracing::warn!(
@@ -125,12 +125,12 @@ impl History {
     }
 
     /// The latest first.
-    pub(crate) fn records(&self) -> impl Iterator<Item = &Record> {
+    pub(crate) fn records(&self) -> impl Iterator<Item = &CommitRecord> {
         self.entries.iter().map(|entry| &entry.record)
     }
 
-    pub(crate) fn push(&mut self, record: Record, config: Config) {
-        self.last = Serial(self.last.0.saturating_add(1));
+    pub(crate) fn push(&mut self, record: CommitRecord, config: Config) {
+        self.last = CommitNumber(self.last.0.saturating_add(1));
         self.entries.push_front(Entry { serial: self.last, record, config: Some(config) });
         self.entries.truncate(KEPT);
     }
@@ -150,7 +150,9 @@ impl History {
     }
 
     /// A job that writes the oldest commit that is not on disk, if there is one.
-    pub(crate) fn writer(&mut self) -> Option<impl FnOnce() -> anyhow::Result<Serial> + use<>> {
+    pub(crate) fn writer(
+        &mut self,
+    ) -> Option<impl FnOnce() -> anyhow::Result<CommitNumber> + use<>> {
         let entry = self
             .entries
             .iter()
@@ -176,7 +178,7 @@ impl History {
         })
     }
 
-    pub(crate) fn written(&mut self, serial: Serial) {
+    pub(crate) fn written(&mut self, serial: CommitNumber) {
         for entry in self.entries.iter_mut().filter(|entry| entry.serial == serial) {
             entry.config = None;
         }

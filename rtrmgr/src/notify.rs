@@ -17,7 +17,7 @@ pub(crate) enum State {
     Stopping,
 }
 
-pub(crate) fn tell(state: State) {
+pub(crate) fn send(state: State) {
     let Some(socket) = std::env::var_os(SOCKET) else { return };
     let message = match state {
         State::Running => "READY=1\nSTATUS=Running",

@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 use rtrmgr_config::path::{self, Segment};
-use rtrmgr_config::template::Shape;
+use rtrmgr_config::template::NodeKind;
 use rtrmgr_config::{Config, Detail, Templates};
 use xrl::Error;
 use xrl::account::{Account, XORP};
 
 const MAX_SESSIONS: usize = 256;
 /// Of those, the sessions of users who may only look.
-const MAX_GUESTS: usize = 128;
+const MAX_READ_ONLY_SESSIONS: usize = 128;
 const MAX_LOCKS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub(crate) enum Stage {
     Registered,
     Authenticated,
     Configuring,
-    ConfiguringAlone,
+    ConfiguringExclusively,
 }
 
 pub(crate) struct Session<F> {
@@ -40,7 +40,7 @@ pub(crate) struct Session<F> {
 
 impl<F> Session<F> {
     pub(crate) fn is_configuring(&self) -> bool {
-        matches!(self.stage, Stage::Configuring | Stage::ConfiguringAlone)
+        matches!(self.stage, Stage::Configuring | Stage::ConfiguringExclusively)
     }
 }
 
@@ -67,7 +67,7 @@ impl<F> Default for Sessions<F> {
 /// Whether one path is at or below the other.
 fn overlap(templates: &Templates, a: &[Segment], b: &[Segment]) -> bool {
     a.iter().zip(b).all(|(a, b)| {
-        let is_keyed = matches!(templates[a.definition].shape, Shape::Instances(_))
+        let is_keyed = matches!(templates[a.definition].shape, NodeKind::Instances(_))
             && a.value.is_some()
             && b.value.is_some();
         templates[a.definition].name == templates[b.definition].name
@@ -87,7 +87,7 @@ impl<F> Sessions<F> {
         let detail = if account.is_trusted() { Detail::Visible } else { Detail::Public };
         let (rivals, limit): (fn(&Session<F>) -> bool, _) = match detail {
             Detail::Public if self.all.len() < MAX_SESSIONS => {
-                (|session| session.detail == Detail::Public, MAX_GUESTS)
+                (|session| session.detail == Detail::Public, MAX_READ_ONLY_SESSIONS)
             }
             _ => (|_| true, MAX_SESSIONS),
         };
@@ -160,14 +160,16 @@ impl<F> Sessions<F> {
             )));
         }
         let mut others = self.all.iter().filter(|other| other.id != *id && other.is_configuring());
-        if let Some(other) = others.find(|other| alone || other.stage == Stage::ConfiguringAlone) {
-            let how = if other.stage == Stage::ConfiguringAlone { "exclusive " } else { "" };
+        if let Some(other) =
+            others.find(|other| alone || other.stage == Stage::ConfiguringExclusively)
+        {
+            let how = if other.stage == Stage::ConfiguringExclusively { "exclusive " } else { "" };
             return Err(Error::failed(format_args!(
                 "{} is in {how}configuration mode",
                 other.account.name
             )));
         }
-        self.set_stage(*id, if alone { Stage::ConfiguringAlone } else { Stage::Configuring });
+        self.set_stage(*id, if alone { Stage::ConfiguringExclusively } else { Stage::Configuring });
         Ok(())
     }
 
@@ -186,7 +188,7 @@ impl<F> Sessions<F> {
     }
 
     /// The locks in force that are not `own`, each with its holder.
-    fn rival_locks(
+    fn locks_of_others(
         &self,
         own: Option<SessionId>,
         now: Instant,
@@ -218,7 +220,7 @@ impl<F> Sessions<F> {
             lock.path.is_empty() || (!path.is_empty() && overlap(templates, &lock.path, &path))
         };
         if let Some((_, holder)) =
-            self.rival_locks(Some(session), now).find(|(lock, _)| conflicts(lock))
+            self.locks_of_others(Some(session), now).find(|(lock, _)| conflicts(lock))
         {
             return Ok(Some(holder.clone()));
         }
@@ -262,14 +264,14 @@ impl<F> Sessions<F> {
         if let Some(other) = self
             .all
             .iter()
-            .find(|one| Some(one.id) != author && one.stage == Stage::ConfiguringAlone)
+            .find(|one| Some(one.id) != author && one.stage == Stage::ConfiguringExclusively)
         {
             return Err(Error::failed(format_args!(
                 "{} is in exclusive configuration mode",
                 other.account.name
             )));
         }
-        for (Lock { path, .. }, holder) in self.rival_locks(author, now) {
+        for (Lock { path, .. }, holder) in self.locks_of_others(author, now) {
             if path.is_empty() {
                 return Err(Error::failed(format_args!(
                     "{} has locked the configuration",

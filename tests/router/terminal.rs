@@ -94,7 +94,10 @@ fn tab_completes_question_mark_helps_and_history_outlives_the_shell() {
     let (_router, home) = (boot(&lab.router, CONFIG), files(&[]));
     let mut terminal = Terminal::open(&lab.router, home.path());
     terminal.send("sh\tin\t").expect_line("> show interfaces ");
-    terminal.send("?").expect("r0 Show this interface r1").expect_line("> show interfaces ");
+    terminal
+        .send("?")
+        .expect("r0 Show this interface's state and addresses r1")
+        .expect_line("> show interfaces ");
     terminal.run("r1 | m\t10.0", "10.0.2.1/24");
     terminal.run("conf", "[edit]");
     terminal

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use rtrmgr_config::path::{self, Segment};
-use rtrmgr_config::template::Shape;
+use rtrmgr_config::template::NodeKind;
 use rtrmgr_config::tree::Node;
 use rtrmgr_config::{Config, Delta, Detail, Templates};
 
@@ -45,20 +45,20 @@ impl Candidate {
         };
         tried(Config::default()).or_else(|_| tried(self.edited.clone()))?;
         self.edited.set(templates, path);
-        self.affirm(templates, path);
+        self.resolve_conflict(templates, path);
         Ok(())
     }
 
     pub(crate) fn delete(&mut self, templates: &Templates, path: &[Segment]) -> anyhow::Result<()> {
         let deleted = self.edited.delete(templates, path);
-        if !self.affirm(templates, path) {
+        if !self.resolve_conflict(templates, path) {
             deleted?;
         }
         Ok(())
     }
 
     /// An edit made in the knowledge of a conflict settles it. Returns whether there was one.
-    fn affirm(&mut self, templates: &Templates, path: &[Segment]) -> bool {
+    fn resolve_conflict(&mut self, templates: &Templates, path: &[Segment]) -> bool {
         let (edited, before) =
             (format!("{} ", path::display(templates, path)), self.conflicts.len());
         self.conflicts.retain(|conflict| {
@@ -85,7 +85,7 @@ impl Candidate {
     pub(crate) fn rebase(&mut self, templates: &Templates, running: &Config) {
         let base = std::mem::replace(&mut self.base, running.clone());
         let edited = std::mem::replace(&mut self.edited, running.clone());
-        let mut replay = Replay { templates, candidate: self, path: Vec::new() };
+        let mut replay = Merge { templates, candidate: self, path: Vec::new() };
         replay.children(Some(base.root()), edited.root(), Some(running.root()));
         if !self.is_changed() {
             self.conflicts.clear();
@@ -104,7 +104,7 @@ impl Candidate {
 }
 
 /// A three-way merge.
-struct Replay<'a> {
+struct Merge<'a> {
     templates: &'a Templates,
     candidate: &'a mut Candidate,
     path: Vec<Segment>,
@@ -112,7 +112,7 @@ struct Replay<'a> {
 
 type Side<'a> = Option<&'a Arc<Node>>;
 
-impl Replay<'_> {
+impl Merge<'_> {
     fn children(&mut self, base: Side<'_>, ours: &Node, theirs: Side<'_>) {
         for (old, new) in Node::changes(base.map(|node| &**node), Some(ours)) {
             let Some(node) = new.or(old) else { continue };
@@ -132,7 +132,7 @@ impl Replay<'_> {
             // It was ours to delete before, and the commit is checked again in any case.
             return drop(self.candidate.edited.delete(self.templates, &self.path));
         };
-        let is_leaf = matches!(self.templates[ours.definition()].shape, Shape::Leaf(_));
+        let is_leaf = matches!(self.templates[ours.definition()].shape, NodeKind::Leaf(_));
         let is_gone = base.is_some() && theirs.is_none();
         self.conflict_if(is_gone || (is_leaf && theirs != base));
         if is_leaf || theirs.is_none() {

@@ -17,7 +17,7 @@ pub(crate) struct Flags {
     /// Exit at once when there is no router, instead of waiting for one
     #[arg(short, long)]
     pub exit_without_router: bool,
-    /// Offer the commands of the .cmds files here as well
+    /// Also offer the commands of the .cmds files in this directory
     #[arg(short, long, value_name = "DIR")]
     templates: Option<PathBuf>,
     /// The top of a XORP-style tree with .cmds files and their programs

@@ -42,7 +42,7 @@ pub(crate) fn unabbreviate<'a>(
 }
 
 /// One way to write a command.
-pub(crate) struct Form<T> {
+pub(crate) struct Syntax<T> {
     pub parts: Vec<Part>,
     pub help: String,
     /// Nothing if it only gives help for longer forms.
@@ -51,7 +51,7 @@ pub(crate) struct Form<T> {
     pub is_open: bool,
 }
 
-impl<T> Form<T> {
+impl<T> Syntax<T> {
     /// `pattern` ends with ` ...` if the form is open.
     pub(crate) fn new(pattern: &str, help: &str, action: Option<T>) -> Self {
         let parts = pattern.trim_end_matches(" ...").split(' ').map(Part::parse).collect();
@@ -65,14 +65,14 @@ pub(crate) type Names<'a> = &'a dyn Fn(&[String]) -> Vec<String>;
 /// How far some words have led.
 pub(crate) struct Match<'f, T> {
     /// The forms that begin with them.
-    forms: Vec<&'f Form<T>>,
+    forms: Vec<&'f Syntax<T>>,
     /// Each written out. An open form leaves the rest unread.
     pub words: Vec<String>,
 }
 
 impl<'f, T> Match<'f, T> {
     pub(crate) fn new(
-        forms: impl IntoIterator<Item = &'f Form<T>>,
+        forms: impl IntoIterator<Item = &'f Syntax<T>>,
         typed: &[Word<'_>],
         names: Names<'_>,
     ) -> anyhow::Result<Self> {
@@ -90,8 +90,8 @@ impl<'f, T> Match<'f, T> {
         Ok(found)
     }
 
-    fn next_parts(&self) -> std::vec::IntoIter<(&'f Form<T>, &'f Part)> {
-        let next = |&form: &&'f Form<T>| Some((form, form.parts.get(self.words.len())?));
+    fn next_parts(&self) -> std::vec::IntoIter<(&'f Syntax<T>, &'f Part)> {
+        let next = |&form: &&'f Syntax<T>| Some((form, form.parts.get(self.words.len())?));
         self.forms.iter().filter_map(next).collect_vec().into_iter()
     }
 
@@ -135,7 +135,7 @@ impl<'f, T> Match<'f, T> {
     }
 
     /// The form that the words spell out whole, if it does something.
-    pub(crate) fn ended(&self) -> Option<&'f Form<T>> {
+    pub(crate) fn ended(&self) -> Option<&'f Syntax<T>> {
         let mut whole = self.forms.iter().filter(|form| form.parts.len() == self.words.len());
         whole.find(|form| form.action.is_some()).copied()
     }

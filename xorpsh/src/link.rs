@@ -22,14 +22,14 @@ use crate::interrupt;
 
 const RTRMGR: &str = "rtrmgr";
 const RETRY: Duration = Duration::from_millis(100);
-const JOIN_PATIENCE: Duration = Duration::from_secs(5);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Default, PartialEq, Eq)]
 enum State {
     #[default]
     Connecting,
     /// With the reason.
-    Away(String),
+    Disconnected(String),
     Connected,
 }
 
@@ -41,7 +41,7 @@ pub(crate) enum Access {
 }
 
 #[derive(Default)]
-struct Board {
+struct LinkStatus {
     state: State,
     /// The configuration or the modules may have changed since they were last fetched.
     is_stale: bool,
@@ -51,34 +51,34 @@ struct Board {
 /// What both threads see.
 #[derive(Clone)]
 struct Shared {
-    board: Arc<Mutex<Board>>,
+    status: Arc<Mutex<LinkStatus>>,
     /// For the operator.
-    notices: mpsc::Sender<Notice>,
+    notifications: mpsc::Sender<Notification>,
 }
 
 impl Shared {
-    fn with<T>(&self, look: impl FnOnce(&mut Board) -> T) -> T {
-        look(&mut self.board.lock().unwrap_or_else(PoisonError::into_inner))
+    fn with<T>(&self, look: impl FnOnce(&mut LinkStatus) -> T) -> T {
+        look(&mut self.status.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn tell(&self, notice: Notice) {
+    fn notify(&self, notification: Notification) {
         // Nobody listens once the shell is ending.
-        drop(self.notices.send(notice));
+        drop(self.notifications.send(notification));
     }
 }
 
-pub(crate) enum Notice {
+pub(crate) enum Notification {
     /// About the connection.
     Warning(String),
     /// About other operators.
-    News(String),
+    Info(String),
 }
 
 pub(crate) fn user_name(uid: u32) -> String {
     User::from_uid(Uid::from_raw(uid)).ok().flatten().map_or(uid.to_string(), |user| user.name)
 }
 
-/// One stay with one router manager.
+/// A connection to one run of the router manager.
 pub(crate) struct Connection {
     router: Router,
     pub rtrmgr: rtrmgr::Client,
@@ -87,7 +87,7 @@ pub(crate) struct Connection {
     shared: Shared,
     token: OnceCell<String>,
     is_configuring: Cell<bool>,
-    /// Notices of change that are no news: the first, and those of our own commits.
+    /// How many change notifications to ignore: the first, and those of our own commits.
     pub own_changes: Cell<u32>,
     outcome: Cell<Option<oneshot::Sender<Result<(), Error>>>>,
 }
@@ -119,7 +119,7 @@ impl Connection {
     pub(crate) async fn configuring(&self) -> Result<&str, Error> {
         let token = self.token().await?;
         if !self.is_configuring.get() {
-            let exclusive = self.shared.with(|board| board.access) == Some(Access::Exclusive);
+            let exclusive = self.shared.with(|status| status.access) == Some(Access::Exclusive);
             self.rtrmgr.enter_config_mode(token, exclusive).await?;
             self.is_configuring.set(true);
         }
@@ -134,7 +134,7 @@ impl Connection {
     }
 
     /// Makes a call whose outcome comes as a call back to the target that `begin` is given.
-    pub(crate) async fn called_back(
+    pub(crate) async fn call_with_callback(
         &self,
         begin: impl FnOnce(&str) -> xrl::Pending<()>,
     ) -> Result<(), Error> {
@@ -153,8 +153,10 @@ impl Connection {
 
 impl client::Handler for &Connection {
     fn new_config_user(&mut self, uid: u32) -> Reply<()> {
-        self.shared
-            .tell(Notice::News(format!("{} has entered configuration mode", user_name(uid))));
+        self.shared.notify(Notification::Info(format!(
+            "{} has entered configuration mode",
+            user_name(uid)
+        )));
         Ok(())
     }
 
@@ -172,13 +174,13 @@ impl client::Handler for &Connection {
         if let Some(rest) = self.own_changes.get().checked_sub(1) {
             self.own_changes.set(rest);
         } else {
-            self.shared.with(|board| board.is_stale = true);
+            self.shared.with(|status| status.is_stale = true);
             // The comment is also what tells of a rollback.
             let (asked, shared) = (self.commits.get_commits(), self.shared.clone());
             self.router.spawn(async move {
                 let comment = asked.await.ok().and_then(|all| all.comments.into_iter().next());
                 let why = comment.filter(|text| !text.is_empty()).map(|text| format!(": {text}"));
-                shared.tell(Notice::News(format!(
+                shared.notify(Notification::Info(format!(
                     "{} has committed a change{}",
                     user_name(uid),
                     why.unwrap_or_default()
@@ -197,7 +199,7 @@ type Job = Box<dyn FnOnce(Rc<Connection>) -> LocalBoxFuture<'static, ()> + Send>
 
 /// Joins the router, and waits until it has booted.
 async fn connect(options: &Options, shared: &Shared) -> anyhow::Result<(Rc<Connection>, Events)> {
-    let joined = timeout(JOIN_PATIENCE, Router::join(options, targets::xorpsh::SPEC)).await;
+    let joined = timeout(JOIN_TIMEOUT, Router::join(options, targets::xorpsh::SPEC)).await;
     let (router, events) = joined.context("the Finder does not answer")??;
     let common = common_v0_1::Client::new(&router, RTRMGR);
     while common.get_status().await.context("there is no router manager")?.status
@@ -220,7 +222,7 @@ async fn connect(options: &Options, shared: &Shared) -> anyhow::Result<(Rc<Conne
 }
 
 /// Serves until the router manager is gone. The jobs end with it.
-async fn stay(
+async fn serve_connection(
     connection: Rc<Connection>,
     mut events: Events,
     jobs: &mut queue::UnboundedReceiver<Job>,
@@ -244,29 +246,29 @@ async fn keep_connected(options: Options, shared: Shared, mut jobs: queue::Unbou
     loop {
         let reason = match connect(&options, &shared).await {
             Ok((connection, events)) => {
-                if shared.with(|board| board.access).is_some()
+                if shared.with(|status| status.access).is_some()
                     && let Err(error) = connection.configuring().await
                 {
-                    shared.tell(Notice::Warning(format!(
+                    shared.notify(Notification::Warning(format!(
                         "you cannot commit for now: {}",
                         error.note
                     )));
                 }
-                shared.with(|board| (board.state, board.is_stale) = (State::Connected, true));
+                shared.with(|status| (status.state, status.is_stale) = (State::Connected, true));
                 if std::mem::replace(&mut has_been_connected, true) {
-                    shared.tell(Notice::Warning("the router is back".into()));
+                    shared.notify(Notification::Warning("the router is back".into()));
                 }
-                stay(connection, events, &mut jobs).await;
+                serve_connection(connection, events, &mut jobs).await;
                 let kept =
-                    shared.with(|board| board.access).map_or("", |_| "; your edits are kept");
-                shared.tell(Notice::Warning(format!(
+                    shared.with(|status| status.access).map_or("", |_| "; your edits are kept");
+                shared.notify(Notification::Warning(format!(
                     "the router has gone; waiting for it to return{kept}"
                 )));
                 "it has stopped".to_owned()
             }
             Err(error) => format!("{error:#}"),
         };
-        shared.with(|board| board.state = State::Away(reason));
+        shared.with(|status| status.state = State::Disconnected(reason));
         sleep(RETRY).await;
         while jobs.try_recv().is_ok() {}
     }
@@ -281,35 +283,35 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    /// `tell` runs on a thread of its own, where it may block.
+    /// `notify` runs on a thread of its own, where it may block.
     pub(crate) fn open(
         options: Options,
         is_patient: bool,
-        tell: impl FnMut(Notice) + Send + 'static,
+        notify: impl FnMut(Notification) + Send + 'static,
     ) -> anyhow::Result<Self> {
-        let ((jobs, queue), (notices, heard)) = (queue::unbounded_channel(), mpsc::channel());
-        let shared = Shared { board: Arc::default(), notices };
+        let ((jobs, queue), (notifications, heard)) = (queue::unbounded_channel(), mpsc::channel());
+        let shared = Shared { status: Arc::default(), notifications };
         let link = Self { jobs, shared: shared.clone(), is_patient };
-        std::thread::Builder::new().spawn(|| heard.into_iter().for_each(tell))?;
+        std::thread::Builder::new().spawn(|| heard.into_iter().for_each(notify))?;
         std::thread::Builder::new()
             .spawn(|| xrl::process::block_on(keep_connected(options, shared, queue)))?;
         Ok(link)
     }
 
     pub(crate) fn is_connected(&self) -> bool {
-        self.shared.with(|board| board.state == State::Connected)
+        self.shared.with(|status| status.state == State::Connected)
     }
 
     pub(crate) fn await_router(&self) -> anyhow::Result<()> {
         let mut has_warned = false;
         loop {
-            match self.shared.with(|board| board.state.clone()) {
+            match self.shared.with(|status| status.state.clone()) {
                 State::Connected => return Ok(()),
                 State::Connecting => {}
-                State::Away(reason) => {
+                State::Disconnected(reason) => {
                     ensure!(self.is_patient, "the router is not running: {reason}");
                     if !std::mem::replace(&mut has_warned, true) {
-                        crate::output::remark(&format!(
+                        crate::output::print_note(&format!(
                             "warning: waiting for the router: {reason}"
                         ));
                     }
@@ -322,11 +324,11 @@ impl Link {
 
     /// Says whether what was fetched may be out of date, and sets that anew.
     pub(crate) fn replace_stale(&self, is_stale: bool) -> bool {
-        self.shared.with(|board| std::mem::replace(&mut board.is_stale, is_stale))
+        self.shared.with(|status| std::mem::replace(&mut status.is_stale, is_stale))
     }
 
     pub(crate) fn set_access(&self, access: Option<Access>) {
-        self.shared.with(|board| board.access = access);
+        self.shared.with(|status| status.access = access);
     }
 
     /// Runs `job` on the connection's thread. Ctrl-C ends the waiting, not the job.

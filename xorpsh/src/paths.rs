@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use rtrmgr_config::path::{self, Segment, Values};
-use rtrmgr_config::template::{Allowed, Definition, DefinitionId, Shape};
+use rtrmgr_config::template::{Allowed, Definition, DefinitionId, NodeKind};
 use rtrmgr_config::tree::Node;
 use rtrmgr_config::{Config, Templates, Word, quote};
 
@@ -15,7 +15,7 @@ const LISTED_NAMES: usize = 1000;
 
 /// Whether a path is about nodes that are there, or may make new ones.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reach {
+pub(crate) enum CompletionScope {
     Existing,
     Any,
 }
@@ -44,7 +44,7 @@ fn allowed_values(leaf: &Definition) -> Vec<Choice> {
         Allowed::Value(value) => quote(value).to_string(),
         Allowed::Range(range) => format!("<{}..{}>", range.start(), range.end()),
     };
-    leaf.own_allowances().map(|one| Choice::new(choice(&one.allowed), &one.help)).collect()
+    leaf.own_constraints().map(|one| Choice::new(choice(&one.allowed), &one.help)).collect()
 }
 
 impl<'a> Paths<'a> {
@@ -60,7 +60,7 @@ impl<'a> Paths<'a> {
         };
         match path.split_last() {
             Some((last, above))
-                if last.value.is_none() && templates[last.definition].shape != Shape::Group =>
+                if last.value.is_none() && templates[last.definition].shape != NodeKind::Group =>
             {
                 let name = &templates[last.definition].name;
                 Expected::Value(offered(above).filter(|one| one.name == name).collect())
@@ -84,7 +84,8 @@ impl<'a> Paths<'a> {
                     children.iter().map(|one| one.name.to_string()).collect()
                 }
                 Ok(Expected::Value(variants)) => {
-                    let leaves = variants.iter().filter(|one| matches!(one.shape, Shape::Leaf(_)));
+                    let leaves =
+                        variants.iter().filter(|one| matches!(one.shape, NodeKind::Leaf(_)));
                     let choices = leaves.flat_map(|leaf| allowed_values(leaf));
                     choices.filter(Choice::is_word).map(|choice| choice.word).collect()
                 }
@@ -102,7 +103,7 @@ impl<'a> Paths<'a> {
         self,
         typed: &[Word<'_>],
         begun: &str,
-        reach: Reach,
+        scope: CompletionScope,
     ) -> anyhow::Result<Vec<Choice>> {
         let path = self.read(typed, Values::Optional)?;
         let found = self.config.find(self.templates, &path);
@@ -113,14 +114,15 @@ impl<'a> Paths<'a> {
                         found.iter().flat_map(|node| node.named(self.templates, &child.name));
                     all.any(|node| !node.is_defaulted())
                 };
-                let wanted =
-                    children.into_iter().filter(|one| reach == Reach::Any || is_there(one));
+                let wanted = children
+                    .into_iter()
+                    .filter(|one| scope == CompletionScope::Any || is_there(one));
                 let choices = wanted.map(|child| Choice::new(&*child.name, &child.short_help));
                 (choices.sorted_by(|a, b| a.word.cmp(&b.word)).collect(), true)
             }
-            Expected::Value(variants) => (self.values(&variants, &found, begun, reach), false),
+            Expected::Value(variants) => (self.values(&variants, &found, begun, scope), false),
         };
-        if reach == Reach::Existing || (is_whole && !typed.is_empty()) {
+        if scope == CompletionScope::Existing || (is_whole && !typed.is_empty()) {
             choices.insert(0, Choice::enter());
         }
         Ok(choices.into_iter().unique_by(|choice| choice.word.clone()).collect())
@@ -131,21 +133,24 @@ impl<'a> Paths<'a> {
         variants: &[&Definition],
         found: &[&Arc<Node>],
         begun: &str,
-        reach: Reach,
+        scope: CompletionScope,
     ) -> Vec<Choice> {
-        let possible = variants.iter().filter(|_| reach == Reach::Any).flat_map(|variant| {
-            let mut choices = allowed_values(variant);
-            if let Some(kind) = variant.shape.value_type().filter(|_| choices.is_empty()) {
-                let help = format!("{} ({})", variant.short_help, kind.expected());
-                choices.push(Choice::new(format!("<{}>", kind.name()), help));
-            }
-            choices
-        });
+        let possible =
+            variants.iter().filter(|_| scope == CompletionScope::Any).flat_map(|variant| {
+                let mut choices = allowed_values(variant);
+                if let Some(kind) = variant.shape.value_type().filter(|_| choices.is_empty()) {
+                    let help = format!("{} ({})", variant.short_help, kind.expected());
+                    choices.push(Choice::new(format!("<{}>", kind.name()), help));
+                }
+                choices
+            });
         let is_key = |node: &&&Arc<Node>| {
-            matches!(self.templates[node.definition()].shape, Shape::Instances(_))
+            matches!(self.templates[node.definition()].shape, NodeKind::Instances(_))
         };
         let keys = found.iter().filter(is_key).filter(|node| node.value().starts_with(begun));
-        let keys = keys.map(|node| Choice::new(quote(node.value()).to_string(), "Configured"));
+        let keys = keys.map(|node| {
+            Choice::new(quote(node.value()).to_string(), "Configured already under this name")
+        });
         possible.chain(keys.take(LISTED_NAMES)).collect()
     }
 }

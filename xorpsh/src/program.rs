@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 use xrl::process::FinderFlags;
 
 use crate::interrupt::{self, Interrupted};
-use crate::output::{Explained, Output};
+use crate::output::{AlreadyReported, Output};
 
 /// How long a program may take over its last words after Ctrl-C.
 const GRACE: Duration = Duration::from_secs(1);
@@ -41,7 +41,7 @@ impl Drop for Running {
 
 impl Running {
     /// Passes Ctrl-C on, and fails if the program has ignored it.
-    fn heed_interrupt(&mut self) -> anyhow::Result<()> {
+    fn forward_interrupt(&mut self) -> anyhow::Result<()> {
         if interrupt::check().is_err() && self.interrupted.is_none() {
             self.interrupted = Some(Instant::now());
             // The terminal has told it already, unless the signal was sent to us alone.
@@ -54,7 +54,7 @@ impl Running {
     fn relay(&mut self, mut pipe: ChildStdout, out: &mut Output) -> anyhow::Result<()> {
         let (mut chunk, mut unfinished) = (vec![0; 32 << 10], Vec::new());
         loop {
-            self.heed_interrupt()?;
+            self.forward_interrupt()?;
             let waited = &mut [PollFd::new(pipe.as_fd(), PollFlags::POLLIN)];
             if poll(waited, PollTimeout::try_from(interrupt::POLL)?) != Ok(1) {
                 continue;
@@ -90,7 +90,7 @@ impl Programs {
         let mut running = Running { child, interrupted: None };
         running.relay(pipe, out)?;
         let status = loop {
-            running.heed_interrupt()?;
+            running.forward_interrupt()?;
             match running.child.try_wait()? {
                 Some(status) => break status,
                 None => std::thread::sleep(Duration::from_millis(1)),
@@ -100,7 +100,7 @@ impl Programs {
             (Some(_), _) => Err(Interrupted.into()),
             (_, Some(_)) => bail!("{name} ended with {status}"),
             _ if status.success() => Ok(()),
-            _ => Err(Explained.into()),
+            _ => Err(AlreadyReported.into()),
         }
     }
 }

@@ -8,8 +8,8 @@ use rtrmgr_config::limits::FILE_BYTES;
 
 use crate::flags::Flags;
 use crate::interrupt;
-use crate::link::Notice;
-use crate::output::remark;
+use crate::link::Notification;
+use crate::output::print_note;
 use crate::shell::{Mode, Shell};
 
 /// The next line, so that another program can talk to us. Wide text is read whole.
@@ -46,9 +46,9 @@ fn run_line(shell: &mut Shell, line: &str) -> anyhow::Result<()> {
 }
 
 pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
-    let mut shell = Shell::start(flags, false, |notice| {
-        if let Notice::Warning(text) = notice {
-            remark(&format!("warning: {text}"));
+    let mut shell = Shell::start(flags, false, |notification| {
+        if let Notification::Warning(text) = notification {
+            print_note(&format!("warning: {text}"));
         }
     })?;
     let outcome = if flags.commands.is_empty() {
@@ -61,7 +61,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
             .try_for_each(|line| run_line(&mut shell, line))
     };
     if outcome.is_ok() && shell.has_edits() {
-        remark("warning: the changes were never committed, and are dropped");
+        print_note("warning: the changes were never committed, and are dropped");
     }
     shell.close();
     outcome

@@ -17,8 +17,8 @@ use rustyline::{
 use crate::flags::Flags;
 use crate::interrupt::{self, Interrupted};
 use crate::line::{is_in_text, split_last_word};
-use crate::link::{Notice, user_name};
-use crate::output::{self, Enough, printable, printable_lines};
+use crate::link::{Notification, user_name};
+use crate::output::{self, OutputClosed, printable, printable_lines};
 use crate::shell::{Mode, Shell};
 
 const HISTORY_LINES: usize = 1000;
@@ -69,7 +69,7 @@ impl ConditionalEventHandler for HelpKey {
     }
 }
 
-fn say(text: &str) {
+fn print_message(text: &str) {
     // A terminal that has gone ends the shell at the next prompt.
     let _ = std::io::stdout().write_all(printable_lines(text).as_bytes());
 }
@@ -84,8 +84,10 @@ fn prompt(shell: &Shell) -> String {
 fn report(outcome: anyhow::Result<()>) {
     match outcome {
         // The terminal has echoed Ctrl-C, which only needs its line ended.
-        Err(error) if error.is::<Interrupted>() && error.chain().count() == 1 => say("\n"),
-        Err(error) if !error.is::<Enough>() => output::report(&error),
+        Err(error) if error.is::<Interrupted>() && error.chain().count() == 1 => {
+            print_message("\n")
+        }
+        Err(error) if !error.is::<OutputClosed>() => output::report(&error),
         _ => {}
     }
 }
@@ -98,13 +100,13 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
         .max_history_size(HISTORY_LINES)?;
     let mut editor = Editor::<Completion, FileHistory>::with_config(config.build())?;
     let mut printer = editor.create_external_printer().ok();
-    let shell = Shell::start(flags, true, move |notice| {
-        let text = printable_lines(&match notice {
-            Notice::Warning(text) => format!("warning: {text}"),
-            Notice::News(text) => text,
+    let shell = Shell::start(flags, true, move |notification| {
+        let text = printable_lines(&match notification {
+            Notification::Warning(text) => format!("warning: {text}"),
+            Notification::Info(text) => text,
         });
         if printer.as_mut().is_none_or(|printer| printer.print(text.clone()).is_err()) {
-            output::remark(&text);
+            output::print_note(&text);
         }
     })?;
     let (shell, (asked, asked_at)) = (Rc::new(RefCell::new(shell)), mpsc::channel());
@@ -113,14 +115,14 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
     // A shell works without its history, so failures to read and write that pass in silence.
     let history = std::env::home_dir().map(|home: PathBuf| home.join(".xorpsh_history"));
     drop(history.as_ref().map(|file| editor.load_history(file)));
-    say("Welcome to Xorpedo. Type \"?\" for help.");
+    print_message("Welcome to Xorpedo. Type \"?\" for help.");
 
     let (mut unfinished, mut cursor) = (String::new(), 0);
     while shell.borrow().mode != Mode::Ended {
         // Fetching the configuration makes the router manager tell us of later changes.
         report(shell.borrow_mut().refresh());
         if shell.borrow().mode == Mode::Configuration && unfinished.is_empty() {
-            say(&shell.borrow().level());
+            print_message(&shell.borrow().level());
         }
         let prompt = prompt(&shell.borrow());
         let read =

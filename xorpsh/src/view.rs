@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 use rtrmgr_config::path::{self, Segment};
-use rtrmgr_config::template::Shape;
+use rtrmgr_config::template::NodeKind;
 use rtrmgr_config::tree::Node;
 use rtrmgr_config::{Config, Detail, Operator, Templates, Type};
 use serde_json::{Map, Value, json};
@@ -53,7 +53,7 @@ impl<'a> View<'a> {
             Some((last, above))
                 if templates[last.definition].children.is_empty()
                     || (last.value.is_none()
-                        && templates[last.definition].shape != Shape::Group) =>
+                        && templates[last.definition].shape != NodeKind::Group) =>
             {
                 (Some(last), above)
             }
@@ -71,7 +71,7 @@ impl<'a> View<'a> {
         let definition = &self.templates[node.definition()];
         self.only.is_none_or(|only| {
             self.templates[only.definition].name == definition.name
-                && (matches!(definition.shape, Shape::Leaf(_))
+                && (matches!(definition.shape, NodeKind::Leaf(_))
                     || only.value.as_ref().is_none_or(|key| key == node.value()))
         })
     }
@@ -252,7 +252,7 @@ impl<'a> View<'a> {
         self.children().try_for_each(|node| {
             let inner = self.within([None, Some(node)]);
             let command = format!("{start} {}", words(self.templates, node));
-            let is_leaf = matches!(self.templates[node.definition()].shape, Shape::Leaf(_));
+            let is_leaf = matches!(self.templates[node.definition()].shape, NodeKind::Leaf(_));
             if is_leaf || inner.children().next().is_none() {
                 out.line(&command)?;
             }
@@ -267,7 +267,7 @@ impl<'a> View<'a> {
             let definition = &self.templates[node.definition()];
             let slot = object.entry(&*definition.name).or_insert(Value::Null);
             match definition.shape {
-                Shape::Instances(_) => slot[node.value()] = self.value(node),
+                NodeKind::Instances(_) => slot[node.value()] = self.value(node),
                 _ => *slot = self.value(node),
             }
         }
@@ -276,10 +276,10 @@ impl<'a> View<'a> {
 
     fn value(&self, node: &'a Arc<Node>) -> Value {
         let value = match self.templates[node.definition()].shape {
-            Shape::Leaf(Type::Bool | Type::Toggle | Type::I32 | Type::U32 | Type::U64) => {
+            NodeKind::Leaf(Type::Bool | Type::Toggle | Type::I32 | Type::U32 | Type::U64) => {
                 node.value().parse().unwrap_or_default()
             }
-            Shape::Leaf(_) => node.value().into(),
+            NodeKind::Leaf(_) => node.value().into(),
             _ => return self.within([None, Some(node)]).json(),
         };
         match node.operator() {

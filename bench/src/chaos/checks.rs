@@ -15,9 +15,9 @@ const SPARE_DESCRIPTORS: usize = 12;
 const SPARE_KILOBYTES: u64 = 8 << 10;
 
 /// Each process's descriptors and private memory.
-pub(super) struct Footprints(BTreeMap<String, (usize, u64)>);
+pub(super) struct ResourceUsage(BTreeMap<String, (usize, u64)>);
 
-impl Footprints {
+impl ResourceUsage {
     pub(super) fn of(router: &Router) -> anyhow::Result<Self> {
         let all = router.pids()?.into_iter().chain([("rtrmgr".to_owned(), router.process.0.id())]);
         let footprint = |(name, pid)| {
@@ -32,7 +32,7 @@ impl Footprints {
 }
 
 impl Chaos<'_> {
-    pub(super) fn await_recovery(&self, baseline: &Footprints) -> anyhow::Result<()> {
+    pub(super) fn await_recovery(&self, baseline: &ResourceUsage) -> anyhow::Result<()> {
         let mut latest = Ok(());
         let waited = wait_for("the router to recover", || {
             latest = self.check(baseline);
@@ -41,7 +41,7 @@ impl Chaos<'_> {
         latest.and(waited)
     }
 
-    fn check(&self, baseline: &Footprints) -> anyhow::Result<()> {
+    fn check(&self, baseline: &ResourceUsage) -> anyhow::Result<()> {
         let (router, pids) = (&self.router, self.router.pids()?);
         ensure!(
             !self.victims.iter().copied().any(is_running),
@@ -67,7 +67,7 @@ impl Chaos<'_> {
             self.lab.left.run(&format!("ping -c 1 -W 0.1 {address}"))?;
             ensure!(router.kernel_forwarded()? == before, "{address} is not reached in XDP");
         }
-        for (name, (descriptors, memory)) in Footprints::of(router)?.0 {
+        for (name, (descriptors, memory)) in ResourceUsage::of(router)?.0 {
             let (few, little) = baseline.0[&name];
             ensure!(
                 descriptors <= few + SPARE_DESCRIPTORS,

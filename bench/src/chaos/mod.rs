@@ -1,4 +1,4 @@
-//! `cargo xtask chaos`: random blows to a running router, which must recover whole from each.
+//! `cargo xtask chaos`: random faults in a running router, which must recover fully from each.
 
 mod announcer;
 mod checks;
@@ -23,7 +23,7 @@ use model::Model;
 const MODULES: [&str; 3] = ["fea", "rib", "static_routes"];
 
 #[derive(Clone, Copy, Debug)]
-enum Blow {
+enum Fault {
     Kill(&'static str),
     Hang(&'static str),
     /// The whole router gets this signal, and is booted again.
@@ -35,7 +35,7 @@ enum Blow {
     Churn,
 }
 
-impl Blow {
+impl Fault {
     fn random(random: &mut StdRng) -> Self {
         let module = MODULES[random.random_range(0..MODULES.len())];
         match random.random_range(0..40) {
@@ -60,7 +60,7 @@ struct Chaos<'a> {
     model: Model,
     announcer: Announcer,
     random: StdRng,
-    /// Those that have been struck, and must be gone before the round ends.
+    /// The processes that have been signalled, and must be gone before the round ends.
     victims: Vec<u32>,
 }
 
@@ -73,15 +73,15 @@ fn boot(lab: &Lab, programs: &Path, model: &Model) -> anyhow::Result<Router> {
 }
 
 impl Chaos<'_> {
-    fn deal(&mut self, blow: Blow) -> anyhow::Result<()> {
-        match blow {
-            Blow::Kill(module) => {
+    fn inject(&mut self, fault: Fault) -> anyhow::Result<()> {
+        match fault {
+            Fault::Kill(module) => {
                 self.victims.extend(signal(&self.router, module, Signal::SIGKILL)?);
             }
-            Blow::Hang(module) => {
+            Fault::Hang(module) => {
                 self.victims.extend(signal(&self.router, module, Signal::SIGSTOP)?);
             }
-            Blow::Restart(how) => {
+            Fault::Restart(how) => {
                 wait_for("the earlier victims", || {
                     Ok((!self.victims.iter().copied().any(is_running)).then_some(()))
                 })?;
@@ -99,15 +99,15 @@ impl Chaos<'_> {
                 wait_for("the modules to exit", || Ok((!has_fea()?).then_some(())))?;
                 self.router = boot(self.lab, self.programs, &self.model)?;
             }
-            Blow::Flap => {
+            Fault::Flap => {
                 let port = self.random.random_range(0..2);
                 self.lab.router.ip(&format!("link set r{port} down"))?;
                 std::thread::sleep(self.pause());
                 self.lab.router.ip(&format!("link set r{port} up"))?;
             }
-            Blow::Commit => self.commit(None)?,
-            Blow::CommitAndKill(module) => self.commit(Some(module))?,
-            Blow::Churn => self.announcer.routes.send_modify(|routes| {
+            Fault::Commit => self.commit(None)?,
+            Fault::CommitAndKill(module) => self.commit(Some(module))?,
+            Fault::Churn => self.announcer.routes.send_modify(|routes| {
                 routes.retain(|_, _| self.random.random_bool(0.7));
                 for _ in 0..self.random.random_range(0..500) {
                     let net = model::random_prefix(21, &mut self.random);
@@ -151,7 +151,7 @@ fn signal(router: &Router, module: &str, signal: Signal) -> anyhow::Result<Optio
     Ok(pid.filter(|pid| kill(Pid::from_raw(pid.cast_signed()), signal).is_ok()))
 }
 
-/// Each round deals one to three blows. The same seed deals the same blows, at nearly the same times.
+/// Each round injects one to three faults. A seed gives the same faults, at nearly the same times.
 pub fn run(programs: &Path, seed: u64, rounds: u32, out: &mut impl Write) -> anyhow::Result<()> {
     let (lab, model) = (Lab::new()?, Model::new());
     let mut chaos = Chaos {
@@ -164,21 +164,21 @@ pub fn run(programs: &Path, seed: u64, rounds: u32, out: &mut impl Write) -> any
         random: StdRng::seed_from_u64(seed),
         victims: Vec::new(),
     };
-    let (mut plan, baseline) =
-        (StdRng::seed_from_u64(!seed), checks::Footprints::of(&chaos.router)?);
+    let (mut schedule, baseline) =
+        (StdRng::seed_from_u64(!seed), checks::ResourceUsage::of(&chaos.router)?);
     let mut slowest = Duration::ZERO;
     for round in 1..=rounds {
-        let blows: Vec<_> =
-            (0..plan.random_range(1..=3)).map(|_| Blow::random(&mut plan)).collect();
+        let faults: Vec<_> =
+            (0..schedule.random_range(1..=3)).map(|_| Fault::random(&mut schedule)).collect();
         write!(
             out,
-            "{round:>5} {blows:?}{}",
+            "{round:>5} {faults:?}{}",
             if chaos.model.retention { " with retention" } else { "" }
         )?;
         out.flush()?;
-        let dealt = blows.into_iter().try_for_each(|blow| chaos.deal(blow));
+        let injected = faults.into_iter().try_for_each(|fault| chaos.inject(fault));
         let start = Instant::now();
-        let recovered = dealt.and_then(|()| chaos.await_recovery(&baseline));
+        let recovered = injected.and_then(|()| chaos.await_recovery(&baseline));
         recovered.with_context(|| {
             let log = chaos.router.log();
             let last: Vec<_> = log.lines().skip(log.lines().count().saturating_sub(40)).collect();

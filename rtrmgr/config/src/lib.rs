@@ -1,7 +1,7 @@
 //! The template and configuration languages. No I/O.
 //!
 //! [`Templates`] say what can be configured and which calls do it. A [`Config`] is a tree of
-//! values that fits them, and a [`Plan`] lists the calls that lead from one such tree to another.
+//! values that fits them, and a [`CommitPlan`] lists the calls that lead from one such tree to another.
 
 mod diagnostic;
 mod encoding;
@@ -19,6 +19,8 @@ mod value;
 pub use diagnostic::{Diagnostic, Diagnostics, Place, suggest};
 pub use encoding::decode;
 pub use lexer::{Word, quote, split_words};
+pub use plan::CommitPlan;
+#[expect(deprecated, reason = "release 0.1.0 has this name here")]
 pub use plan::Plan;
 pub use render::{Delta, Detail, MASK};
 pub use template::Templates;

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use crate::lexer::{Lexer, Token};
 use crate::limits::NESTING;
 use crate::path::{Reader, Segment, Values, name_length};
-use crate::template::Shape;
+use crate::template::NodeKind;
 use crate::{Diagnostic, Diagnostics, Place, Templates, Type, Word};
 
 /// Follows the parser down and up the tree.
@@ -153,7 +153,7 @@ impl<V: Visitor> Parser<'_, V> {
         let is_child_of =
             |segment: &Segment| self.templates.variants(segment.definition, name).next().is_some();
         // After text, a word without a colon is more likely to be text that lacks its quotes.
-        let may_follow = matches!(self.templates[leaf.definition].shape, Shape::Leaf(kind) if kind != Type::Txt || !rest.is_empty());
+        let may_follow = matches!(self.templates[leaf.definition].shape, NodeKind::Leaf(kind) if kind != Type::Txt || !rest.is_empty());
         may_follow && is_child_of(parent) && !is_child_of(leaf)
     }
 }

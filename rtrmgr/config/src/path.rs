@@ -7,7 +7,7 @@ use std::fmt;
 use compact_str::CompactString;
 
 use crate::diagnostic::{quoted, suggest};
-use crate::template::{Ban, DefinitionId, Shape};
+use crate::template::{Ban, DefinitionId, NodeKind};
 use crate::{Diagnostic, Operator, Place, Templates, Type, Word, quote};
 
 /// One step down the tree.
@@ -36,7 +36,7 @@ pub fn display<'a>(templates: &'a Templates, path: &'a [Segment]) -> impl fmt::D
         for (index, segment) in path.iter().enumerate() {
             let definition = &templates[segment.definition];
             write!(f, "{}{}", if index > 0 { " " } else { "" }, definition.name)?;
-            if let (Shape::Instances(_), Some(key)) = (definition.shape, &segment.value) {
+            if let (NodeKind::Instances(_), Some(key)) = (definition.shape, &segment.value) {
                 write!(f, " {}", quote(key))?;
             }
         }
@@ -116,7 +116,7 @@ impl Reader<'_> {
         segment.operator = operator.unwrap_or_default();
         let is_flag = kind.is_boolean()
             && operator.is_none()
-            && matches!(self.templates[definition].shape, Shape::Leaf(_));
+            && matches!(self.templates[definition].shape, NodeKind::Leaf(_));
         match words.pop_front() {
             Some(word) => self.choose_variant(&name.text, &word, &mut segment)?,
             None if self.values == Values::Optional => return Ok(segment),

@@ -5,14 +5,18 @@ use std::sync::Arc;
 
 use crate::scope::Scope;
 use crate::template::action::Action;
-use crate::template::{Aspect, Definition, ModuleId, Shape, Verb};
+use crate::template::{ActionKind, Definition, ModuleId, NodeKind, VariableKind};
 use crate::tree::Node;
 use crate::{Config, Diagnostic, Diagnostics, Templates};
+
+/// The name of [`CommitPlan`] in release 0.1.0.
+#[deprecated(note = "use `CommitPlan`")]
+pub type Plan<'t> = CommitPlan<'t>;
 
 /// One action of one node.
 #[derive(Clone, Debug)]
 pub struct Step<'t> {
-    pub verb: Verb,
+    pub verb: ActionKind,
     pub action: &'t Action,
     /// In the old configuration if the node is being deleted, and else in the new one.
     pub scope: Scope,
@@ -20,14 +24,14 @@ pub struct Step<'t> {
 
 /// For each module, its steps in order. Nodes outside every module come under no module.
 #[derive(Debug)]
-pub struct Plan<'t> {
+pub struct CommitPlan<'t> {
     templates: &'t Templates,
     steps: BTreeMap<Option<ModuleId>, Vec<Step<'t>>>,
     /// Deletions of permanent nodes.
     forbidden: Diagnostics,
 }
 
-impl<'t> Plan<'t> {
+impl<'t> CommitPlan<'t> {
     /// Within a node, deletions come first, and then the children in the templates' order.
     pub fn new(templates: &'t Templates, old: &Config, new: &Config) -> Self {
         let mut plan =
@@ -61,7 +65,7 @@ impl<'t> Plan<'t> {
                     break;
                 }
             }
-            deleted.extend((step.verb == Verb::Delete).then(|| path(&step.scope)));
+            deleted.extend((step.verb == ActionKind::Delete).then(|| path(&step.scope)));
         }
         let is_needed = |step: &&Step<'t>| {
             let own = path(&step.scope);
@@ -78,7 +82,7 @@ impl<'t> Plan<'t> {
     }
 
     /// Adds the actions of the first of `verbs` that the node has. Returns whether it has one.
-    fn run(&mut self, scope: &Scope, verbs: &[Verb]) -> bool {
+    fn run(&mut self, scope: &Scope, verbs: &[ActionKind]) -> bool {
         let definition = self.definition(scope);
         let Some(&verb) = verbs.iter().find(|&&verb| definition.has(verb)) else { return false };
         for action in definition.actions(verb) {
@@ -92,15 +96,15 @@ impl<'t> Plan<'t> {
     }
 
     fn create(&mut self, scope: &Scope) {
-        self.run(scope, &[Verb::Create, Verb::Set]);
+        self.run(scope, &[ActionKind::Create, ActionKind::Set]);
         for child in scope.node().children() {
             self.create(&scope.child(child));
         }
-        self.run(scope, &[Verb::Activate]);
+        self.run(scope, &[ActionKind::Activate]);
     }
 
     fn delete(&mut self, scope: &Scope) {
-        if !self.run(scope, &[Verb::Delete]) {
+        if !self.run(scope, &[ActionKind::Delete]) {
             for child in scope.node().children() {
                 self.delete(&scope.child(child));
             }
@@ -112,15 +116,16 @@ impl<'t> Plan<'t> {
         let (before, after) = (old.node(), new.node());
         let mut modified = (before.value(), before.operator()) != (after.value(), after.operator());
         if modified {
-            let unset = [Verb::Unset, Verb::Delete, Verb::Set];
+            let unset = [ActionKind::Unset, ActionKind::Delete, ActionKind::Set];
             self.run(new, if after.is_defaulted() { &unset } else { &unset[2..] });
         }
         // Instances whose actions know their position are made anew when their order changes.
         let mut reordered = self.definition(new).children.clone();
         reordered.retain(|&child| {
-            let knows_position =
-                |action: &Action| action.reads(|variable| variable.aspect == Aspect::Position);
-            self.templates[child].actions(Verb::Create).any(knows_position)
+            let knows_position = |action: &Action| {
+                action.reads(|variable| variable.aspect == VariableKind::Position)
+            };
+            self.templates[child].actions(ActionKind::Create).any(knows_position)
                 && Node::is_reordered(before, after, child)
         });
         let is_reordered = |node: &&Arc<Node>| reordered.contains(&node.definition());
@@ -138,17 +143,17 @@ impl<'t> Plan<'t> {
                 (None, None) => false,
             };
         }
-        modified && !self.run(new, &[Verb::Update])
+        modified && !self.run(new, &[ActionKind::Update])
     }
 
     /// A new leaf modifies its parent. So does any other new node that has no action of its own.
     fn add(&mut self, scope: &Scope) -> bool {
         self.create(scope);
         let definition = self.definition(scope);
-        let acts = [Verb::Create, Verb::Activate]
+        let acts = [ActionKind::Create, ActionKind::Activate]
             .iter()
             .any(|&verb| definition.actions(verb).next().is_some());
-        matches!(definition.shape, Shape::Leaf(_)) || !acts
+        matches!(definition.shape, NodeKind::Leaf(_)) || !acts
     }
 
     fn remove(&mut self, scope: &Scope) -> bool {
@@ -159,10 +164,10 @@ impl<'t> Plan<'t> {
             self.forbidden
                 .push(Diagnostic { help, ..Diagnostic::new(crate::Place::default(), message) });
         }
-        let is_leaf = matches!(definition.shape, Shape::Leaf(_));
-        if !(is_leaf && self.run(scope, &[Verb::Unset])) {
+        let is_leaf = matches!(definition.shape, NodeKind::Leaf(_));
+        if !(is_leaf && self.run(scope, &[ActionKind::Unset])) {
             self.delete(scope);
         }
-        is_leaf || definition.actions(Verb::Delete).next().is_none()
+        is_leaf || definition.actions(ActionKind::Delete).next().is_none()
     }
 }

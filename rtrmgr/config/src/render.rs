@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 use std::sync::Arc;
 
 use crate::lexer::in_quotes;
-use crate::template::Shape;
+use crate::template::NodeKind;
 use crate::tree::Node;
 use crate::{Config, Diagnostics, Operator, Templates, Type, quote};
 
@@ -28,7 +28,7 @@ pub enum Detail {
 impl Detail {
     pub fn shows(self, templates: &Templates, node: &Node) -> bool {
         let definition = &templates[node.definition()];
-        let is_idle_toggle = definition.shape == Shape::Leaf(Type::Toggle)
+        let is_idle_toggle = definition.shape == NodeKind::Leaf(Type::Toggle)
             && definition.default_value() == Some(node.value());
         match self {
             Self::Visible | Self::Public => {
@@ -47,16 +47,16 @@ impl Node {
             let definition = &templates[self.definition()];
             f.write_str(&definition.name)?;
             match (definition.shape, self.operator()) {
-                (Shape::Group, _) => return Ok(()),
-                (Shape::Instances(_), _) if Operator::named(self.value()).is_none() => {
+                (NodeKind::Group, _) => return Ok(()),
+                (NodeKind::Instances(_), _) if Operator::named(self.value()).is_none() => {
                     return write!(f, " {}", quote(self.value()));
                 }
-                (Shape::Instances(_), _) => return write!(f, " {}", in_quotes(self.value())),
-                (Shape::Leaf(_), Operator::ASSIGN) => f.write_str(": ")?,
-                (Shape::Leaf(_), operator) => write!(f, " {operator} ")?,
+                (NodeKind::Instances(_), _) => return write!(f, " {}", in_quotes(self.value())),
+                (NodeKind::Leaf(_), Operator::ASSIGN) => f.write_str(": ")?,
+                (NodeKind::Leaf(_), operator) => write!(f, " {operator} ")?,
             }
             match definition.shape {
-                Shape::Leaf(
+                NodeKind::Leaf(
                     Type::Txt | Type::UrlFile | Type::UrlFtp | Type::UrlHttp | Type::UrlTftp,
                 ) => {
                     write!(f, "{}", in_quotes(self.value()))

@@ -8,13 +8,17 @@ use compact_str::{CompactString, ToCompactString, format_compact};
 
 use crate::path::{self, Segment};
 use crate::template::action::Piece;
-use crate::template::{Aspect, DefinitionId, Shape, Variable};
+use crate::template::{DefinitionId, NodeKind, Variable, VariableKind};
 use crate::tree::Node;
 use crate::{Config, Operator, Templates, Type, value};
 
 /// The values that actions have returned into variables.
 #[derive(Debug, Default)]
-pub struct Stored(HashMap<(DefinitionId, Vec<CompactString>), CompactString>);
+pub struct ReturnedValues(HashMap<(DefinitionId, Vec<CompactString>), CompactString>);
+
+/// The name of [`ReturnedValues`] in release 0.1.0.
+#[deprecated(note = "use `ReturnedValues`")]
+pub type Stored = ReturnedValues;
 
 #[derive(Debug)]
 struct Link {
@@ -121,7 +125,7 @@ impl Scope {
         definition: DefinitionId,
     ) -> (DefinitionId, Vec<CompactString>) {
         let nodes = self.ancestry().map(Scope::node).filter(|node| {
-            matches!(templates[node.definition()].shape, Shape::Instances(_))
+            matches!(templates[node.definition()].shape, NodeKind::Instances(_))
                 && templates[definition].path.contains(&node.definition())
         });
         (definition, nodes.map(|node| node.value().into()).collect())
@@ -132,7 +136,7 @@ impl Scope {
         templates: &Templates,
         variable: Variable,
         value: &str,
-        stored: &mut Stored,
+        stored: &mut ReturnedValues,
     ) {
         stored.0.insert(self.key(templates, variable.definition), value.into());
     }
@@ -142,18 +146,18 @@ impl Scope {
         &self,
         templates: &Templates,
         variable: Variable,
-        stored: &Stored,
+        stored: &ReturnedValues,
     ) -> Result<CompactString, Unset> {
         let definition = &templates[variable.definition];
         let found = self.locate(templates, variable.definition);
         let value = match variable.aspect {
-            Aspect::Operator => {
+            VariableKind::Operator => {
                 return Ok(found
                     .map_or(Operator::ASSIGN, |(node, _)| node.operator())
                     .as_str()
                     .into());
             }
-            Aspect::Position => {
+            VariableKind::Position => {
                 let before = found.and_then(|(node, parent)| parent?.child_before(node));
                 let number = |node: Option<&Node>| node.map_or(0, |node| identity(templates, node));
                 return Ok(format_compact!(
@@ -162,14 +166,14 @@ impl Scope {
                     number(before.map(|node| &**node))
                 ));
             }
-            Aspect::Default => definition.default_value(),
-            Aspect::Value => {
+            VariableKind::Default => definition.default_value(),
+            VariableKind::Value => {
                 let is_stored = stored.0.keys().any(|key| key.0 == variable.definition);
                 let returned = is_stored
                     .then(|| stored.0.get(&self.key(templates, variable.definition)))
                     .flatten();
                 let configured = found
-                    .filter(|_| definition.shape != Shape::Group)
+                    .filter(|_| definition.shape != NodeKind::Group)
                     .map(|(node, _)| node.value());
                 returned.map(CompactString::as_str).or(configured).or(definition.default_value())
             }
@@ -186,7 +190,7 @@ impl Scope {
         &self,
         templates: &Templates,
         pieces: &[Piece],
-        stored: &Stored,
+        stored: &ReturnedValues,
     ) -> Result<CompactString, Unset> {
         let mut text = CompactString::default();
         for piece in pieces {
@@ -217,7 +221,7 @@ fn identity(templates: &Templates, node: &Node) -> u64 {
     const FNV_OFFSET: u64 = 0xcbf2_9ce4_8422_2325;
     const FNV_PRIME: u64 = 0x0100_0000_01b3;
     let definition = &templates[node.definition()];
-    let key = if matches!(definition.shape, Shape::Instances(_)) { node.value() } else { "" };
+    let key = if matches!(definition.shape, NodeKind::Instances(_)) { node.value() } else { "" };
     let bytes = definition.name.bytes().chain([b' ']).chain(key.bytes());
     (bytes.fold(FNV_OFFSET, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(FNV_PRIME)) >> 1)
         .max(1)

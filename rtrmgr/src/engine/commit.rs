@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rtrmgr_config::plan::Step;
 use rtrmgr_config::scope::Scope;
 use rtrmgr_config::template::{Hook, ModuleId};
-use rtrmgr_config::{Config, Diagnostic, Diagnostics, Plan, Templates};
+use rtrmgr_config::{CommitPlan, Config, Diagnostic, Diagnostics, Templates};
 
 use super::Engine;
 
@@ -20,7 +20,7 @@ struct Progress<'t> {
     ended: bool,
 }
 
-fn blame(templates: &Templates, scope: &Scope, error: &anyhow::Error) -> Diagnostic {
+fn diagnostic_at(templates: &Templates, scope: &Scope, error: &anyhow::Error) -> Diagnostic {
     Diagnostic::new(scope.node().place(), format_args!("\"{}\": {error:#}", scope.path(templates)))
 }
 
@@ -39,13 +39,15 @@ impl Engine {
     pub(crate) async fn commit(&mut self, new: &Config) -> Result<(), Diagnostics> {
         let templates = Arc::clone(&self.templates);
         let (old, needed) = (self.config.clone(), new.modules(&templates));
-        let changes = Plan::new(&templates, &old, new);
+        let changes = CommitPlan::new(&templates, &old, new);
         changes.check()?;
         // A module that was needed before and has died must be given everything.
-        let is_revived =
+        let needs_restart =
             |module| old.modules(&templates).contains(module) && !self.running.contains(module);
-        let whole =
-            needed.iter().any(is_revived).then(|| Plan::new(&templates, &Config::default(), new));
+        let whole = needed
+            .iter()
+            .any(needs_restart)
+            .then(|| CommitPlan::new(&templates, &Config::default(), new));
 
         let mut progress = Vec::new();
         for module in templates.modules().map(Some).chain([None]) {
@@ -82,7 +84,7 @@ impl Engine {
             }
         }
         (self.config, self.recovery) = (new.clone(), None);
-        self.healths.send_modify(|healths| healths.retain(|module, _| needed.contains(module)));
+        self.statuses.send_modify(|statuses| statuses.retain(|module, _| needed.contains(module)));
         Ok(())
     }
 
@@ -107,16 +109,16 @@ impl Engine {
         }
         self.hook(progress.module, Hook::StartCommit, &root)
             .await
-            .map_err(|error| blame(&templates, &root, &error))?;
+            .map_err(|error| diagnostic_at(&templates, &root, &error))?;
         progress.begun = true;
         if let Some((step, error)) =
             self.runner.run_steps(&templates, steps, &mut progress.done).await
         {
-            return Err(blame(&templates, &step.scope, &error));
+            return Err(diagnostic_at(&templates, &step.scope, &error));
         }
         let ended = self.hook(progress.module, Hook::EndCommit, &root).await;
         ended.map_err(|error| {
-            blame(&templates, common_scope(&templates, steps).unwrap_or(&root), &error)
+            diagnostic_at(&templates, common_scope(&templates, steps).unwrap_or(&root), &error)
         })?;
         progress.ended = true;
         Ok(())
@@ -126,7 +128,7 @@ impl Engine {
         for module in &self.running & &config.modules(&self.templates) {
             let root = self.scope_of(Some(module), config);
             let finished = self.hook(Some(module), Hook::FinishCommit, &root).await;
-            finished.map_err(|error| blame(&self.templates, &root, &error))?;
+            finished.map_err(|error| diagnostic_at(&self.templates, &root, &error))?;
         }
         Ok(())
     }
@@ -141,14 +143,14 @@ impl Engine {
         let templates = Arc::clone(&self.templates);
         let mut errors = Vec::new();
         for own in progress.iter().rev().filter(|own| own.begun) {
-            let back = Plan::new(
+            let back = CommitPlan::new(
                 &templates,
                 new,
                 &if own.started { Config::default() } else { old.clone() },
             );
             let root = self.scope_of(own.module, if own.started { new } else { old });
             for (scope, error) in self.undo_module(own, &back, &root).await {
-                errors.push(blame(
+                errors.push(diagnostic_at(
                     &templates,
                     &scope,
                     &error.context("undoing the commit failed too"),
@@ -162,7 +164,7 @@ impl Engine {
         if let Err(error) = self.finish(old).await {
             tracing::warn!("after undoing the commit: {}", error.message);
         }
-        self.healths.send_modify(|healths| healths.retain(|module, _| needed.contains(module)));
+        self.statuses.send_modify(|statuses| statuses.retain(|module, _| needed.contains(module)));
         errors.truncate(rtrmgr_config::limits::ERRORS - 2);
         errors
     }
@@ -170,7 +172,7 @@ impl Engine {
     async fn undo_module(
         &mut self,
         own: &Progress<'_>,
-        back: &Plan<'_>,
+        back: &CommitPlan<'_>,
         root: &Scope,
     ) -> Vec<(Scope, anyhow::Error)> {
         let templates = Arc::clone(&self.templates);

@@ -14,12 +14,12 @@ use xrl::{ErrorCode, Status, Value};
 use super::Engine;
 use super::runner::Results;
 
-const START_PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// For a module whose template gives no way to ask.
-const BLIND_PATIENCE: Duration = Duration::from_secs(2);
+const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(2);
 /// After each request to stop, and after each sign that the module is still cleaning up.
-const STOP_PATIENCE: Duration = Duration::from_secs(3);
-const LONGEST_STOP: Duration = Duration::from_mins(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_STOP_TIME: Duration = Duration::from_mins(10);
 
 fn is_unreachable(error: &anyhow::Error) -> bool {
     error
@@ -57,7 +57,7 @@ impl Engine {
     ) -> Option<anyhow::Result<(Status, String)>> {
         let asked =
             self.runner.run(&self.templates, self.templates[module].hook(Hook::Status)?, scope);
-        let results = timeout(STOP_PATIENCE, asked).await.context("it does not answer").flatten();
+        let results = timeout(STOP_TIMEOUT, asked).await.context("it does not answer").flatten();
         Some(results.map(|results| match results {
             Results::Xrl(args) if let Some(&Value::U32(number)) = args.get("status") => (
                 Status::from_number(number).unwrap_or(Status::Startup),
@@ -87,7 +87,9 @@ impl Engine {
             self.await_status(module, scope, |status| status == Status::Ready).await?;
             tracing::info!(pid, "started {}", self.templates[module].name);
         }
-        self.note(module, |health| (health.since, health.pid) = (Some(Instant::now()), pid));
+        self.update_status(module, |status| {
+            (status.since, status.pid) = (Some(Instant::now()), pid);
+        });
         Ok(())
     }
 
@@ -114,7 +116,7 @@ impl Engine {
                 None => {
                     match self.templates[module].target.as_ref().filter(|_| program.is_some()) {
                         Some(target)
-                            if begun.elapsed() < BLIND_PATIENCE
+                            if begun.elapsed() < REGISTRATION_TIMEOUT
                                 && !self.runner.is_registered(target).await =>
                         {
                             anyhow!("")
@@ -123,8 +125,8 @@ impl Engine {
                     }
                 }
             };
-            if begun.elapsed() > START_PATIENCE {
-                return Err(problem.context(format!("it is not ready after {START_PATIENCE:?}")));
+            if begun.elapsed() > START_TIMEOUT {
+                return Err(problem.context(format!("it is not ready after {START_TIMEOUT:?}")));
             }
             sleep(
                 (begun.elapsed() / 8).clamp(Duration::from_millis(2), Duration::from_millis(250)),
@@ -138,7 +140,7 @@ impl Engine {
         if !self.running.remove(&module) {
             return;
         }
-        self.note(module, |health| (health.since, health.pid) = (None, None));
+        self.update_status(module, |status| (status.since, status.pid) = (None, None));
         let (templates, scope) =
             (Arc::clone(&self.templates), self.scope_of(Some(module), &self.config));
         let program = self.program_of(module);
@@ -152,7 +154,7 @@ impl Engine {
         if is_shared || is_gone {
             return;
         }
-        let asked = timeout(STOP_PATIENCE, self.hook(Some(module), Hook::Shutdown, &scope)).await;
+        let asked = timeout(STOP_TIMEOUT, self.hook(Some(module), Hook::Shutdown, &scope)).await;
         let asked = matches!(asked, Ok(Ok(()))) && templates[module].hook(Hook::Shutdown).is_some();
         let Some(program) = program else { return };
         for signal in [None, Some(Signal::SIGTERM), Some(Signal::SIGKILL)]
@@ -174,10 +176,10 @@ impl Engine {
     async fn await_exit(&mut self, module: ModuleId, program: &str, scope: &Scope) -> bool {
         let begun = Instant::now();
         while let Some(supervisor) = &mut self.supervisor {
-            if supervisor.exited(program, STOP_PATIENCE).await.is_some() {
+            if supervisor.exited(program, STOP_TIMEOUT).await.is_some() {
                 return true;
             }
-            if begun.elapsed() > LONGEST_STOP
+            if begun.elapsed() > MAX_STOP_TIME
                 || !matches!(self.status(module, scope).await, Some(Ok((Status::Shutdown, _))))
             {
                 break;
@@ -191,7 +193,7 @@ impl Engine {
             let scope = self.scope_of(Some(module), &self.config);
             // A module that is not there to hear this needs no warning.
             drop(
-                timeout(STOP_PATIENCE, self.hook(Some(module), Hook::BeforeShutdown, &scope)).await,
+                timeout(STOP_TIMEOUT, self.hook(Some(module), Hook::BeforeShutdown, &scope)).await,
             );
         }
         for module in self.running.clone().into_iter().rev() {
@@ -200,7 +202,7 @@ impl Engine {
     }
 
     /// Kills the process of a module that the Finder has given up on.
-    pub(super) async fn examine(&mut self, class: &str) {
+    pub(super) async fn kill_if_unreachable(&mut self, class: &str) {
         for module in self.running.clone() {
             let scope = self.scope_of(Some(module), &self.config);
             if self.templates[module].target.as_deref() == Some(class)
@@ -214,8 +216,8 @@ impl Engine {
                 // One that is exiting by itself gets a moment to finish.
                 let cause = supervisor.exited(&program, Duration::from_millis(200)).await;
                 supervisor.signal(&program, Signal::SIGKILL);
-                supervisor.exited(&program, STOP_PATIENCE).await;
-                self.died(&program, &cause.unwrap_or("stopped answering".to_owned())).await;
+                supervisor.exited(&program, STOP_TIMEOUT).await;
+                self.handle_exit(&program, &cause.unwrap_or("stopped answering".to_owned())).await;
             }
         }
     }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use rtrmgr_config::path::Segment;
 use rtrmgr_config::scope::Scope;
-use rtrmgr_config::template::{ModuleId, Verb};
+use rtrmgr_config::template::{ActionKind, ModuleId};
 use rtrmgr_config::{Config, Diagnostics, Templates};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
@@ -23,29 +23,29 @@ pub(crate) use runner::Runner;
 pub(crate) use supervisor::Supervisor;
 
 /// A module that has run this long counts as healthy again.
-const STEADY: Duration = Duration::from_secs(10);
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const BACKOFF_RESET_TIME: Duration = Duration::from_secs(10);
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 
 pub(crate) enum Job {
     Commit(Config, oneshot::Sender<Result<(), Diagnostics>>),
     /// Run a node's `%get` or `%list`.
     Query(Vec<Segment>, oneshot::Sender<anyhow::Result<Vec<String>>>),
     /// The Finder has lost a target of this class. Its process may live on, hung.
-    Suspect(String),
+    TargetLost(String),
 }
 
 /// How a module that the configuration needs is doing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Health {
+pub(crate) struct ModuleStatus {
     /// Nothing while it waits to be started again.
     pub since: Option<Instant>,
     pub pid: Option<u32>,
-    pub deaths: u32,
+    pub restarts: u32,
     /// Why it last stopped.
     pub note: String,
 }
 
-pub(crate) type Healths = BTreeMap<ModuleId, Health>;
+pub(crate) type ModuleStatuses = BTreeMap<ModuleId, ModuleStatus>;
 
 pub(crate) struct Engine {
     templates: Arc<Templates>,
@@ -55,10 +55,10 @@ pub(crate) struct Engine {
     /// What the running modules have been given.
     config: Config,
     running: BTreeSet<ModuleId>,
-    healths: watch::Sender<Healths>,
+    statuses: watch::Sender<ModuleStatuses>,
     /// When to try again to start what has died, and the pause before that.
     recovery: Option<Instant>,
-    pause: Duration,
+    backoff: Duration,
 }
 
 impl Engine {
@@ -67,21 +67,21 @@ impl Engine {
         runner: Runner,
         supervisor: Option<Supervisor>,
     ) -> Self {
-        let (config, running, healths) = Default::default();
+        let (config, running, statuses) = Default::default();
         Self {
             templates,
             runner,
             supervisor,
             config,
             running,
-            healths,
+            statuses,
             recovery: None,
-            pause: Duration::ZERO,
+            backoff: Duration::ZERO,
         }
     }
 
-    pub(crate) fn healths(&self) -> watch::Receiver<Healths> {
-        self.healths.subscribe()
+    pub(crate) fn statuses(&self) -> watch::Receiver<ModuleStatuses> {
+        self.statuses.subscribe()
     }
 
     /// Works until `stop`, and then stops every module.
@@ -96,12 +96,12 @@ impl Engine {
             let (supervisor, recovery) = (self.supervisor.as_mut(), self.recovery);
             tokio::select! {
                 biased;
-                Some((program, cause)) = async { Some(supervisor?.next_exit().await) } => self.died(&program, &cause).await,
+                Some((program, cause)) = async { Some(supervisor?.next_exit().await) } => self.handle_exit(&program, &cause).await,
                 Some(()) = OptionFuture::from(recovery.map(sleep_until)) => self.recover().await,
                 job = jobs.recv() => match job {
                     Some(Job::Commit(config, answer)) => drop(answer.send(self.commit(&config).await)),
                     Some(Job::Query(path, answer)) => drop(answer.send(self.query(&path).await)),
-                    Some(Job::Suspect(class)) => self.examine(&class).await,
+                    Some(Job::TargetLost(class)) => self.kill_if_unreachable(&class).await,
                     None => return,
                 },
             }
@@ -109,7 +109,7 @@ impl Engine {
     }
 
     /// Stops what depends on a dead program, and arranges for all to start again.
-    async fn died(&mut self, program: &str, cause: &str) {
+    async fn handle_exit(&mut self, program: &str, cause: &str) {
         let templates = Arc::clone(&self.templates);
         let mut affected = BTreeSet::new();
         for &module in &self.running {
@@ -119,17 +119,17 @@ impl Engine {
             }
         }
         let Some(&first) = affected.first() else { return };
-        let since = self.healths.borrow().get(&first).and_then(|health| health.since);
-        if since.is_some_and(|since| since.elapsed() >= STEADY) {
-            self.pause = Duration::ZERO;
+        let since = self.statuses.borrow().get(&first).and_then(|status| status.since);
+        if since.is_some_and(|since| since.elapsed() >= BACKOFF_RESET_TIME) {
+            self.backoff = Duration::ZERO;
         }
         tracing::error!("{program} {cause}; restarting it and what depends on it");
         self.runner.hint(&templates[first]);
         for &module in affected.iter().rev() {
             self.stop(module).await;
             if templates[module].path.as_deref() == Some(program) {
-                self.note(module, |health| {
-                    (health.deaths, health.note) = (health.deaths + 1, cause.to_owned());
+                self.update_status(module, |status| {
+                    (status.restarts, status.note) = (status.restarts + 1, cause.to_owned());
                 });
             }
         }
@@ -137,30 +137,35 @@ impl Engine {
     }
 
     fn postpone_recovery(&mut self) {
-        self.recovery = Some(Instant::now() + self.pause);
-        let longest = self.supervisor.as_ref().map_or(FIRST_PAUSE, |all| all.longest_pause);
-        self.pause = (self.pause * 2).max(FIRST_PAUSE).min(longest);
+        self.recovery = Some(Instant::now() + self.backoff);
+        let longest = self.supervisor.as_ref().map_or(FIRST_BACKOFF, |all| all.max_backoff);
+        self.backoff = (self.backoff * 2).max(FIRST_BACKOFF).min(longest);
     }
 
     /// A commit of the same configuration starts and configures whatever is not running.
     async fn recover(&mut self) {
         self.recovery = None;
         if let Err(errors) = self.commit(&self.config.clone()).await {
-            tracing::error!("the restart failed, and is tried again in {:?}: {errors}", self.pause);
+            tracing::error!(
+                "the restart failed, and is tried again in {:?}: {errors}",
+                self.backoff
+            );
             let waiting = self
                 .config
                 .modules(&self.templates)
                 .into_iter()
                 .find(|module| !self.running.contains(module));
             if let Some(module) = waiting {
-                self.note(module, |health| health.note = format!("cannot be restarted: {errors}"));
+                self.update_status(module, |status| {
+                    status.note = format!("cannot be restarted: {errors}");
+                });
             }
             self.postpone_recovery();
         }
     }
 
-    fn note(&self, module: ModuleId, change: impl FnOnce(&mut Health)) {
-        self.healths.send_modify(|healths| change(healths.entry(module).or_default()));
+    fn update_status(&self, module: ModuleId, change: impl FnOnce(&mut ModuleStatus)) {
+        self.statuses.send_modify(|statuses| change(statuses.entry(module).or_default()));
     }
 
     async fn query(&mut self, path: &[Segment]) -> anyhow::Result<Vec<String>> {
@@ -176,7 +181,9 @@ impl Engine {
         );
         let actions: Vec<_> = variants
             .flat_map(|one| {
-                templates[one].actions(Verb::Get).chain(templates[one].actions(Verb::List))
+                templates[one]
+                    .actions(ActionKind::Get)
+                    .chain(templates[one].actions(ActionKind::List))
             })
             .collect();
         anyhow::ensure!(!actions.is_empty(), "the node's template has neither %get nor %list");

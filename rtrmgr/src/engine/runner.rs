@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use rtrmgr_config::plan::Step;
-use rtrmgr_config::scope::{Scope, Stored};
+use rtrmgr_config::scope::{ReturnedValues, Scope};
 use rtrmgr_config::template::Module;
 use rtrmgr_config::template::action::{Action, Method, ProgramAction, XrlAction};
 use rtrmgr_config::{MASK, Templates};
@@ -19,23 +19,23 @@ use super::scripts::Scripts;
 use crate::flags::Flags;
 
 /// For one call or program.
-const PATIENCE: Duration = Duration::from_mins(2);
+const ACTION_TIMEOUT: Duration = Duration::from_mins(2);
 
-struct World {
+struct Executor {
     router: Router,
     finder: Rc<Finder>,
     scripts: Scripts,
 }
 
 enum Mode {
-    Real(World),
+    Real(Executor),
     Silent,
     Printing,
 }
 
 pub(crate) struct Runner {
     mode: Mode,
-    stored: Stored,
+    stored: ReturnedValues,
 }
 
 pub(super) enum Results {
@@ -62,7 +62,7 @@ impl Results {
 
 /// A module's own reason is enough; any other failure needs its code and the call.
 async fn reply(method: &str, call: Pending<Args>) -> anyhow::Result<Args> {
-    match timeout(PATIENCE, call).await.with_context(|| format!("{method} got no reply"))? {
+    match timeout(ACTION_TIMEOUT, call).await.with_context(|| format!("{method} got no reply"))? {
         Err(error) if error.code == ErrorCode::CommandFailed && !error.note.is_empty() => {
             Err(anyhow!(error.note))
         }
@@ -72,7 +72,7 @@ async fn reply(method: &str, call: Pending<Args>) -> anyhow::Result<Args> {
 
 impl Runner {
     pub(crate) fn real(router: Router, finder: Rc<Finder>, flags: &Flags) -> Self {
-        Self::new(Mode::Real(World { router, finder, scripts: Scripts::new(flags) }))
+        Self::new(Mode::Real(Executor { router, finder, scripts: Scripts::new(flags) }))
     }
 
     pub(crate) fn silent() -> Self {
@@ -84,7 +84,7 @@ impl Runner {
     }
 
     fn new(mode: Mode) -> Self {
-        Self { mode, stored: Stored::default() }
+        Self { mode, stored: ReturnedValues::default() }
     }
 
     fn show(&self, what: std::fmt::Arguments<'_>) {
@@ -103,24 +103,24 @@ impl Runner {
             module.name,
             module.path.as_ref().map(|path| format!(" ({path})")).unwrap_or_default()
         ));
-        if let (Mode::Real(world), Some(target)) = (&self.mode, &module.target) {
-            drop(world.router.watch_class(target));
+        if let (Mode::Real(executor), Some(target)) = (&self.mode, &module.target) {
+            drop(executor.router.watch_class(target));
         }
     }
 
     /// Has the Finder check at once on a module whose process has ended.
     pub(super) fn hint(&self, module: &Module) {
-        if let (Mode::Real(world), Some(target)) = (&self.mode, &module.target) {
-            world.finder.hint(target);
+        if let (Mode::Real(executor), Some(target)) = (&self.mode, &module.target) {
+            executor.finder.hint(target);
         }
     }
 
     pub(super) async fn is_registered(&self, target: &str) -> bool {
-        let Mode::Real(world) = &self.mode else { return true };
+        let Mode::Real(executor) = &self.mode else { return true };
         let call =
-            world.router.channel(target).call_args("common/0.1/get_target_name", &Args::new());
+            executor.router.channel(target).call_args("common/0.1/get_target_name", &Args::new());
         !matches!(
-            timeout(PATIENCE, call).await,
+            timeout(ACTION_TIMEOUT, call).await,
             Ok(Err(xrl::Error { code: ErrorCode::ResolveFailed, .. }))
         )
     }
@@ -150,11 +150,12 @@ impl Runner {
         done: &mut Vec<&'t Step<'t>>,
     ) -> Option<(&'t Step<'t>, anyhow::Error)> {
         for run in steps.chunk_by(|a, b| std::ptr::eq(a.action, b.action)) {
-            if let (Mode::Real(world), Method::Xrl(xrl), [_, _, ..]) =
+            if let (Mode::Real(executor), Method::Xrl(xrl), [_, _, ..]) =
                 (&self.mode, &run[0].action.method, run)
                 && xrl.results.is_empty()
             {
-                if let Some(failure) = self.pipeline(&world.router, templates, xrl, run, done).await
+                if let Some(failure) =
+                    self.pipeline(&executor.router, templates, xrl, run, done).await
                 {
                     return Some(failure);
                 }
@@ -239,9 +240,12 @@ impl Runner {
         scope: &Scope,
     ) -> anyhow::Result<Args> {
         let xrl = self.expand(templates, action, scope)?;
-        let results = if let Mode::Real(world) = &self.mode {
-            reply(&xrl.method, world.router.channel(&xrl.target).call_args(&xrl.method, &xrl.args))
-                .await?
+        let results = if let Mode::Real(executor) = &self.mode {
+            reply(
+                &xrl.method,
+                executor.router.channel(&xrl.target).call_args(&xrl.method, &xrl.args),
+            )
+            .await?
         } else {
             Args(
                 action
@@ -282,9 +286,11 @@ impl Runner {
             .collect();
         self.show(format_args!("    program {} with {shown:?}", action.script));
         let (stdout, stderr) = match &self.mode {
-            Mode::Real(world) => timeout(PATIENCE, world.scripts.run(&action.script, &parameters))
-                .await
-                .context("the program does not end")??,
+            Mode::Real(executor) => {
+                timeout(ACTION_TIMEOUT, executor.scripts.run(&action.script, &parameters))
+                    .await
+                    .context("the program does not end")??
+            }
             _ => Default::default(),
         };
         for (variable, output) in [(action.stdout, &stdout), (action.stderr, &stderr)] {

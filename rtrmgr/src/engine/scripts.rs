@@ -20,9 +20,9 @@ pub(super) struct Scripts {
 }
 
 /// Kills a program and all that it has started, if it is given up before it has ended.
-struct Group(Option<u32>);
+struct ProcessGroupGuard(Option<u32>);
 
-impl Drop for Group {
+impl Drop for ProcessGroupGuard {
     fn drop(&mut self) {
         if let Some(pid) = self.0 {
             let _ = killpg(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
@@ -73,17 +73,17 @@ impl Scripts {
             .stderr(Stdio::piped())
             .spawn()
             .context("cannot run the program")?;
-        let mut group = Group(process.id());
+        let mut group = ProcessGroupGuard(process.id());
         let (stdout, stderr) =
             tokio::try_join!(capture(process.stdout.take()), capture(process.stderr.take()))?;
         let status = process.wait().await?;
         group.0 = None;
         if !status.success() {
-            let said = stderr.trim();
+            let message = stderr.trim();
             bail!(
                 "the program failed ({status}){}{}",
-                if said.is_empty() { "" } else { ": " },
-                &said[..said.floor_char_boundary(2000)]
+                if message.is_empty() { "" } else { ": " },
+                &message[..message.floor_char_boundary(2000)]
             );
         }
         Ok((stdout, stderr))

@@ -18,7 +18,7 @@ use crate::flags::Flags;
 
 pub(crate) struct Supervisor {
     /// Before a program that keeps dying is started again.
-    pub longest_pause: Duration,
+    pub max_backoff: Duration,
     dirs: Vec<PathBuf>,
     environment: Vec<(&'static str, String)>,
     /// By the path that the templates give.
@@ -48,7 +48,7 @@ impl Supervisor {
         );
         environment.extend(flags.logging().environment());
         Self {
-            longest_pause: flags.max_backoff,
+            max_backoff: flags.max_backoff,
             dirs: flags.module_dirs(),
             environment,
             processes: BTreeMap::new(),
@@ -97,12 +97,12 @@ impl Supervisor {
         }
     }
 
-    /// How a program has ended, if it does so within `patience`.
-    pub(super) async fn exited(&mut self, program: &str, patience: Duration) -> Option<String> {
+    /// How a program has ended, if it does so within `limit`.
+    pub(super) async fn exited(&mut self, program: &str, limit: Duration) -> Option<String> {
         let Some(process) = self.processes.get_mut(program) else {
             return Some("has ended".to_owned());
         };
-        let status = tokio::time::timeout(patience, process.wait()).await.ok()?;
+        let status = tokio::time::timeout(limit, process.wait()).await.ok()?;
         self.processes.remove(program);
         Some(describe(status))
     }

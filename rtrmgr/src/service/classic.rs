@@ -58,7 +58,7 @@ impl Service {
         beside_boot_file.join(&self.config_directory).join(name.trim_start_matches("file://"))
     }
 
-    fn tell_outcome(&self, target: &str) -> impl FnOnce(&mut Self, Result<(), Error>) + use<> {
+    fn send_outcome(&self, target: &str) -> impl FnOnce(&mut Self, Result<(), Error>) + use<> {
         let client = client::Client::new(&self.router, target);
         move |_, outcome| {
             drop(client.config_change_done(
@@ -106,7 +106,7 @@ impl xif::Handler for Service {
                 "",
             ));
         }
-        for (&module, _) in self.announced.iter().filter(|(_, health)| health.since.is_some()) {
+        for (&module, _) in self.announced.iter().filter(|(_, status)| status.since.is_some()) {
             drop(client.module_status(&self.templates[module].name, RUNNING));
         }
         Ok(())
@@ -158,7 +158,7 @@ impl xif::Handler for Service {
         deletions: &str,
     ) -> Reply<()> {
         let request = self.request(token, "")?;
-        Ok(self.commit(self.changed(deltas, deletions)?, request, self.tell_outcome(target))?)
+        Ok(self.commit(self.changed(deltas, deletions)?, request, self.send_outcome(target))?)
     }
 
     fn lock_config(&mut self, token: &str, timeout: u32) -> Reply<xif::LockConfigResults> {
@@ -204,7 +204,7 @@ impl xif::Handler for Service {
             let text = rtrmgr_config::decode(&files::read(&path)?);
             Ok(text.map_err(Into::into).and_then(|text| Config::parse(&templates, &text)))
         });
-        let done = self.tell_outcome(target);
+        let done = self.send_outcome(target);
         self.tasks.after(load, move |service, loaded| {
             let parsed = loaded.with_context(|| format!("cannot read {name}"));
             let config =

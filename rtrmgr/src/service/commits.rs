@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use nix::unistd::Uid;
-use rtrmgr_config::{Config, Delta, Detail, Diagnostics, Plan};
+use rtrmgr_config::{CommitPlan, Config, Delta, Detail, Diagnostics};
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
@@ -15,12 +15,12 @@ use xrl::{Error, Status};
 
 use super::{Revision, Service};
 use crate::engine::Job;
-use crate::history::Record;
+use crate::history::CommitRecord;
 use crate::notify::{self, State};
 use crate::sessions::SessionId;
 
 /// A commit that is rolled back unless another follows.
-pub(super) struct Probation {
+pub(super) struct UnconfirmedCommit {
     pub deadline: Instant,
     before: Config,
 }
@@ -93,7 +93,7 @@ impl Service {
 
     pub(super) fn check_change(&self, config: &Config, request: &Request) -> Result<(), Error> {
         self.permit(config, request)?;
-        Plan::new(&self.templates, self.running()?, config).check().map_err(Error::failed)
+        CommitPlan::new(&self.templates, self.running()?, config).check().map_err(Error::failed)
     }
 
     /// Begins a commit if that is permitted. `done` hears how it ended.
@@ -156,11 +156,11 @@ impl Service {
         let Request { account, comment, confirm_within, .. } = request;
         let booted = self.running.is_some();
         let old = self.running.replace(config.clone()).unwrap_or_default();
-        // A second commit on probation falls back to where the first began.
+        // A second unconfirmed commit rolls back to the configuration before the first.
         let before =
-            self.probation.take().map_or_else(|| old.clone(), |probation| probation.before);
-        self.probation =
-            confirm_within.map(|time| Probation { deadline: Instant::now() + time, before });
+            self.unconfirmed.take().map_or_else(|| old.clone(), |unconfirmed| unconfirmed.before);
+        self.unconfirmed = confirm_within
+            .map(|time| UnconfirmedCommit { deadline: Instant::now() + time, before });
 
         // Restarts with an unchanged file would otherwise push the real commits out of the history.
         let is_known = if booted {
@@ -170,7 +170,7 @@ impl Service {
         };
         if !is_known {
             self.history.push(
-                Record { user: account.name.clone(), time: jiff::Timestamp::now(), comment },
+                CommitRecord { user: account.name.clone(), time: jiff::Timestamp::now(), comment },
                 config.clone(),
             );
         }
@@ -202,7 +202,7 @@ impl Service {
                 service.router.set_status(Status::Ready, "");
                 tracing::info!("the router is running");
                 crate::daemon::report_booted();
-                notify::tell(State::Running);
+                notify::send(State::Running);
                 Ok(())
             },
         );
@@ -213,7 +213,7 @@ impl Service {
         let (templates, path) = (Arc::clone(&self.templates), self.boot_file.clone());
         let request = Request::own("reload", &path.to_string_lossy());
         self.busy.committing = true;
-        notify::tell(State::Reloading);
+        notify::send(State::Reloading);
         self.tasks.after(
             spawn_blocking(move || crate::sources::read_config(&templates, &path)),
             |service, read| {
@@ -225,11 +225,11 @@ impl Service {
                 service.commit_loaded(config, request, |_, outcome| match outcome {
                     Ok(()) => {
                         tracing::info!("reloaded the configuration");
-                        notify::tell(State::Running);
+                        notify::send(State::Running);
                     }
                     Err(error) => {
                         tracing::error!("the configuration is not reloaded:\n{}", error.note);
-                        notify::tell(State::NotReloaded);
+                        notify::send(State::NotReloaded);
                     }
                 });
                 Ok(())
@@ -238,8 +238,8 @@ impl Service {
     }
 
     /// Rolls back a commit that nobody has confirmed, whatever locks are held.
-    pub(super) fn end_probation(&mut self) {
-        let Some(Probation { before, .. }) = self.probation.take() else { return };
+    pub(super) fn roll_back_unconfirmed(&mut self) {
+        let Some(UnconfirmedCommit { before, .. }) = self.unconfirmed.take() else { return };
         tracing::warn!("the last commit was not confirmed; rolling it back");
         self.submit(before, Request::own("rollback of an unconfirmed commit", ""), |_, _| Ok(()));
     }

@@ -78,9 +78,9 @@ impl commit::Handler for Service {
 
     fn get_commits(&mut self) -> Reply<commit::GetCommitsResults> {
         let left = self
-            .probation
+            .unconfirmed
             .as_ref()
-            .map(|probation| probation.deadline.saturating_duration_since(Instant::now()));
+            .map(|unconfirmed| unconfirmed.deadline.saturating_duration_since(Instant::now()));
         Ok(commit::GetCommitsResults {
             users: self.history.records().map(|record| record.user.clone()).collect(),
             times: self.history.records().map(|record| format!("{:.0}", record.time)).collect(),
@@ -108,22 +108,22 @@ impl info::Handler for Service {
     }
 
     fn get_modules(&mut self) -> Reply<info::GetModulesResults> {
-        let all = self.healths.borrow();
+        let all = self.statuses.borrow();
         let modules = || all.keys().map(|&module| &self.templates[module]);
         Ok(info::GetModulesResults {
             names: modules().map(|module| module.name.clone()).collect(),
             programs: modules().map(|module| module.path.clone().unwrap_or_default()).collect(),
             states: all
                 .values()
-                .map(|health| if health.since.is_some() { "running" } else { "waiting" }.to_owned())
+                .map(|status| if status.since.is_some() { "running" } else { "waiting" }.to_owned())
                 .collect(),
-            pids: all.values().map(|health| health.pid.unwrap_or_default()).collect(),
+            pids: all.values().map(|status| status.pid.unwrap_or_default()).collect(),
             uptimes: all
                 .values()
-                .map(|health| health.since.map_or(0, |since| since.elapsed().as_secs()))
+                .map(|status| status.since.map_or(0, |since| since.elapsed().as_secs()))
                 .collect(),
-            restarts: all.values().map(|health| health.deaths).collect(),
-            notes: all.values().map(|health| health.note.clone()).collect(),
+            restarts: all.values().map(|status| status.restarts).collect(),
+            notes: all.values().map(|status| status.note.clone()).collect(),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! `metrics_source/0.1`: the health of the modules.
+//! `metrics_source/0.1`: the status of the modules.
 
 use xrl::Reply;
 use xrl::metrics::Metrics;
@@ -9,14 +9,14 @@ use super::Service;
 impl source::Handler for Service {
     fn get_metrics(&mut self) -> Reply<String> {
         let mut metrics = Metrics::default();
-        for (&module, health) in self.healths.borrow().iter() {
+        for (&module, status) in self.statuses.borrow().iter() {
             let labels = [("module", self.templates[module].name.as_str())];
             metrics
                 .gauge("module_up", "Whether a configured module is running.")
-                .sample(&labels, health.since.is_some());
+                .sample(&labels, status.since.is_some());
             metrics
                 .counter("module_restarts_total", "How often a module has died.")
-                .sample(&labels, health.deaths);
+                .sample(&labels, status.restarts);
         }
         metrics.reply()
     }

@@ -21,12 +21,12 @@ use xrl::process::{FinderLost, Tasks};
 use xrl::{Event, Events, Instance, Router, Status};
 use xrl_interfaces::{rtrmgr_client_v0_2 as client, targets};
 
-use crate::engine::{Engine, Healths, Job};
+use crate::engine::{Engine, Job, ModuleStatuses};
 use crate::flags::Flags;
 use crate::history::History;
 use crate::sessions::{Session, Sessions};
 use crate::sources::Sources;
-use commits::Probation;
+use commits::UnconfirmedCommit;
 
 /// Jobs that wait for the engine. Commits come one at a time, so the rest are questions.
 const JOB_QUEUE: usize = 64;
@@ -42,7 +42,7 @@ struct Revision(u64);
 
 /// Background work of which there is one at a time.
 #[derive(Default)]
-struct Busy {
+struct BackgroundWork {
     committing: bool,
     writing_history: bool,
     /// A SIGHUP waits for the commit to end.
@@ -59,14 +59,14 @@ pub(crate) struct Service {
     running: Option<Config>,
     revision: Revision,
     history: History,
-    probation: Option<Probation>,
+    unconfirmed: Option<UnconfirmedCommit>,
     sessions: Sessions<TokenFile>,
-    busy: Busy,
+    busy: BackgroundWork,
     tasks: Tasks<Self>,
     jobs: mpsc::Sender<Job>,
-    healths: watch::Receiver<Healths>,
+    statuses: watch::Receiver<ModuleStatuses>,
     /// As the clients know them.
-    announced: Healths,
+    announced: ModuleStatuses,
 }
 
 /// Boots `config` and serves until `quit`. Then stops every module.
@@ -86,20 +86,20 @@ pub(crate) async fn run(
         config_directory: PathBuf::new(),
         running: None,
         revision: Revision(jiff::Timestamp::now().as_microsecond().unsigned_abs()),
-        probation: None,
+        unconfirmed: None,
         sessions: Sessions::default(),
-        busy: Busy::default(),
+        busy: BackgroundWork::default(),
         tasks: Tasks::default(),
         jobs,
-        healths: engine.healths(),
-        announced: Healths::new(),
+        statuses: engine.statuses(),
+        announced: ModuleStatuses::new(),
     };
     let stop = CancellationToken::new();
     let engine = tokio::task::spawn_local(engine.run(queue, stop.clone()));
     service.boot(config);
     let outcome = service.serve(events, hangups, quit).await;
     service.router.set_status(Status::Shutdown, "");
-    crate::notify::tell(crate::notify::State::Stopping);
+    crate::notify::send(crate::notify::State::Stopping);
     stop.cancel();
     engine.await.context("the modules may not have stopped")?;
     service.finish_history().await;
@@ -116,10 +116,10 @@ impl Service {
         let mut quit = pin!(quit);
         loop {
             let deadline = self
-                .probation
+                .unconfirmed
                 .as_ref()
                 .filter(|_| !self.busy.committing)
-                .map(|probation| probation.deadline);
+                .map(|unconfirmed| unconfirmed.deadline);
             tokio::select! {
                 event = events.next() => match event {
                     Event::Calls(calls) => targets::rtrmgr::dispatch(self, calls),
@@ -129,9 +129,9 @@ impl Service {
                     Event::FinderLost => return Err(FinderLost.into()),
                 },
                 work = self.tasks.next() => work(self)?,
-                Ok(()) = self.healths.changed() => self.announce_modules(),
+                Ok(()) = self.statuses.changed() => self.announce_modules(),
                 Some(()) = hangups.recv() => self.busy.reload_wanted = true,
-                Some(()) = OptionFuture::from(deadline.map(sleep_until)) => self.end_probation(),
+                Some(()) = OptionFuture::from(deadline.map(sleep_until)) => self.roll_back_unconfirmed(),
                 () = &mut quit => return Ok(()),
             }
             if !self.busy.committing && std::mem::take(&mut self.busy.reload_wanted) {
@@ -151,7 +151,7 @@ impl Service {
             .any(|module| self.templates[module].target.as_ref() == Some(&instance.class))
         {
             // With the queue full, the engine is about to call the module anyway.
-            drop(self.jobs.try_send(Job::Suspect(instance.class)));
+            drop(self.jobs.try_send(Job::TargetLost(instance.class)));
         }
     }
 
@@ -160,19 +160,19 @@ impl Service {
     }
 
     fn announce_modules(&mut self) {
-        let healths = self.healths.borrow_and_update().clone();
+        let statuses = self.statuses.borrow_and_update().clone();
         for module in self.templates.modules() {
-            let runs = |healths: &Healths| {
-                healths.get(&module).is_some_and(|health| health.since.is_some())
+            let runs = |statuses: &ModuleStatuses| {
+                statuses.get(&module).is_some_and(|status| status.since.is_some())
             };
             for session in
-                self.sessions.authenticated().filter(|_| runs(&healths) != runs(&self.announced))
+                self.sessions.authenticated().filter(|_| runs(&statuses) != runs(&self.announced))
             {
-                let status = if runs(&healths) { RUNNING } else { NOT_RUNNING };
+                let status = if runs(&statuses) { RUNNING } else { NOT_RUNNING };
                 drop(self.client(session).module_status(&self.templates[module].name, status));
             }
         }
-        self.announced = healths;
+        self.announced = statuses;
     }
 
     /// Commits are written in the background, so that a large configuration does not slow them.

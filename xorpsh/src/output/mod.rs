@@ -14,12 +14,12 @@ pub(crate) use xrl::programs::report::{printable, printable_lines};
 /// Ends a command whose output nobody wants any more. It is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("the reader has had enough")]
-pub(crate) struct Enough;
+pub(crate) struct OutputClosed;
 
 /// A failure that has been explained already.
 #[derive(Debug, thiserror::Error)]
 #[error("the command failed")]
-pub(crate) struct Explained;
+pub(crate) struct AlreadyReported;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Colour {
@@ -28,20 +28,20 @@ pub(crate) enum Colour {
 }
 
 /// Says something beside the output.
-pub(crate) fn remark(text: &str) {
+pub(crate) fn print_note(text: &str) {
     // There is nowhere left to report a failure to.
     let _ = io::stderr().write_all(printable_lines(text).as_bytes());
 }
 
 pub(crate) fn report(error: &anyhow::Error) {
-    if !error.is::<Explained>() {
+    if !error.is::<AlreadyReported>() {
         complain(error);
     }
 }
 
 fn written<T>(result: io::Result<T>) -> anyhow::Result<T> {
     result.map_err(|error| match error.kind() {
-        io::ErrorKind::BrokenPipe => Enough.into(),
+        io::ErrorKind::BrokenPipe => OutputClosed.into(),
         _ => anyhow::Error::new(error).context("cannot write the output"),
     })
 }
@@ -95,7 +95,7 @@ impl Output {
     fn emit(&mut self, colour: Option<Colour>, text: &str) -> anyhow::Result<()> {
         let text = printable(text);
         if let Some(pager) = &mut self.pager {
-            anyhow::ensure!(written(pager.admit(&mut self.sink, &text))?, Enough);
+            anyhow::ensure!(written(pager.wait_for_room(&mut self.sink, &text))?, OutputClosed);
         }
         written(match colour.filter(|_| self.colours) {
             Some(colour) => writeln!(self.sink, "\x1b[{}m{text}\x1b[0m", colour as u8),

@@ -45,7 +45,7 @@ impl Pager {
     }
 
     /// Waits until `line` may be written. Returns false if the reader has had enough.
-    pub(super) fn admit(&mut self, out: &mut impl Write, line: &str) -> io::Result<bool> {
+    pub(super) fn wait_for_room(&mut self, out: &mut impl Write, line: &str) -> io::Result<bool> {
         const CTRL_C: u8 = 3;
         const CTRL_D: u8 = 4;
         while self.room == 0 {

@@ -4,7 +4,7 @@ use anyhow::{Context, bail, ensure};
 use regex_lite::Regex;
 use rtrmgr_config::Word;
 
-use crate::grammar::{Choice, Form, Match};
+use crate::grammar::{Choice, Match, Syntax};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pipe {
@@ -14,7 +14,7 @@ enum Pipe {
     Count,
     NoMore,
     Json,
-    Shape(Layout),
+    Layout(Layout),
 }
 
 /// How a configuration is laid out.
@@ -26,22 +26,22 @@ pub(crate) enum Layout {
     Set,
 }
 
-fn forms() -> [Form<Pipe>; 12] {
+fn forms() -> [Syntax<Pipe>; 12] {
     [
-        ("compare", "Show only the pending changes", Some(Pipe::Shape(Layout::Compare))),
-        ("count", "Count the lines", Some(Pipe::Count)),
-        ("display", "Show the configuration in another form", None),
-        ("display set", "As the commands that make it", Some(Pipe::Shape(Layout::Set))),
-        ("except", "Leave out the lines that match", None),
-        ("except <pattern>", "A regular expression", Some(Pipe::Except)),
-        ("find", "Begin at the first line that matches", None),
-        ("find <pattern>", "A regular expression", Some(Pipe::Find)),
-        ("json", "Print JSON", Some(Pipe::Json)),
-        ("match", "Show only the lines that match", None),
-        ("match <pattern>", "A regular expression", Some(Pipe::Match)),
-        ("no-more", "Do not stop after each page", Some(Pipe::NoMore)),
+        ("compare", "Show only the uncommitted changes", Some(Pipe::Layout(Layout::Compare))),
+        ("count", "Print only the number of lines in the output", Some(Pipe::Count)),
+        ("display", "Show the configuration in another format", None),
+        ("display set", "Show the configuration as set commands", Some(Pipe::Layout(Layout::Set))),
+        ("except", "Leave out the lines that match a regular expression", None),
+        ("except <pattern>", "A regular expression for the lines to leave out", Some(Pipe::Except)),
+        ("find", "Begin at the first line that matches a regular expression", None),
+        ("find <pattern>", "A regular expression for the first line to show", Some(Pipe::Find)),
+        ("json", "Print the output as JSON", Some(Pipe::Json)),
+        ("match", "Show only the lines that match a regular expression", None),
+        ("match <pattern>", "A regular expression for the lines to show", Some(Pipe::Match)),
+        ("no-more", "Print all output without stopping after each page", Some(Pipe::NoMore)),
     ]
-    .map(|(pattern, help, pipe)| Form::new(pattern, help, pipe))
+    .map(|(pattern, help, pipe)| Syntax::new(pattern, help, pipe))
 }
 
 pub(super) enum Filter {
@@ -94,8 +94,8 @@ impl Pipes {
                 Pipe::Count => pipes.filters.push(Filter::Count(0)),
                 Pipe::NoMore => pipes.no_more = true,
                 Pipe::Json => pipes.json = true,
-                Pipe::Shape(layout) if pipes.layout == Layout::Tree => pipes.layout = layout,
-                Pipe::Shape(_) => bail!("choose one of compare and display set"),
+                Pipe::Layout(layout) if pipes.layout == Layout::Tree => pipes.layout = layout,
+                Pipe::Layout(_) => bail!("choose one of compare and display set"),
             }
         }
         ensure!(

@@ -3,14 +3,14 @@
 use anyhow::{Context, bail, ensure};
 use itertools::Itertools;
 use rtrmgr_config::path::{self, Segment, Values};
-use rtrmgr_config::template::Shape;
+use rtrmgr_config::template::NodeKind;
 use xrl::Error;
 use xrl_interfaces::rtrmgr_commit_v0_1::CommitArgs;
 
 use super::commands::Action;
-use super::{Mode, Recognised, Shell};
+use super::{Mode, ParsedCommand, Shell};
 use crate::link::{Access, Connection, user_name};
-use crate::output::{Output, remark};
+use crate::output::{Output, print_note};
 
 const DEFAULT_CONFIRMATION_SECONDS: u32 = 600;
 
@@ -36,8 +36,8 @@ fn commit_options(mut words: &[String]) -> anyhow::Result<(String, u32)> {
     Ok((comment, seconds))
 }
 
-/// Runs a call that may commit, without the operator being told of it as news.
-async fn quietly(
+/// Runs a call that may commit, and ignores the change notification that it causes.
+async fn without_change_notification(
     to: &Connection,
     changes: bool,
     call: impl Future<Output = Result<(), Error>>,
@@ -49,11 +49,11 @@ async fn quietly(
 impl Shell {
     pub(super) fn configure(
         &mut self,
-        command: &Recognised<'_, '_>,
+        command: &ParsedCommand<'_, '_>,
         out: &mut Output,
     ) -> anyhow::Result<()> {
         self.refresh()?;
-        let Recognised { action, words, .. } = command;
+        let ParsedCommand { action, words, .. } = command;
         let said = match action {
             Action::Configure(access) => self.enter(*access)?,
             Action::Status => {
@@ -65,7 +65,7 @@ impl Shell {
             Action::Load => self.load(&words[1])?,
             Action::Save => {
                 if self.link.ask(async |to| to.commits.get_commits().await)?.confirm_seconds > 0 {
-                    remark(
+                    print_note(
                         "warning: the last commit is not confirmed, and its rollback will not change the file",
                     );
                 }
@@ -123,7 +123,7 @@ impl Shell {
 
     fn edit(
         &mut self,
-        Recognised { action, words, rest, .. }: &Recognised<'_, '_>,
+        ParsedCommand { action, words, rest, .. }: &ParsedCommand<'_, '_>,
     ) -> anyhow::Result<()> {
         ensure!(!rest.is_empty(), "\"{}\" needs a path\n  help: type \"?\" after it", words[0]);
         let values =
@@ -133,7 +133,7 @@ impl Shell {
             (&*self.templates, path::display(&self.templates, &path).to_string());
         let is_leaf = path
             .last()
-            .is_some_and(|last| matches!(templates[last.definition].shape, Shape::Leaf(_)));
+            .is_some_and(|last| matches!(templates[last.definition].shape, NodeKind::Leaf(_)));
         match action {
             Action::Delete => return self.candidate.delete(templates, &path),
             Action::Edit => {
@@ -181,7 +181,7 @@ impl Shell {
                     comment: &comment,
                     confirm_seconds,
                 };
-                quietly(to, changes, to.commits.commit(args)).await
+                without_change_notification(to, changes, to.commits.commit(args)).await
             });
             self.link.replace_stale(true);
             match committed {
@@ -244,8 +244,13 @@ impl Shell {
         self.link.replace_stale(true);
         self.link.ask(async move |to| {
             let token = to.configuring().await?;
-            quietly(to, true, to.called_back(|us| to.rtrmgr.load_config(token, us, &file))).await?;
-            // A file that changes nothing brings no notice.
+            without_change_notification(
+                to,
+                true,
+                to.call_with_callback(|us| to.rtrmgr.load_config(token, us, &file)),
+            )
+            .await?;
+            // A file that changes nothing causes no notification.
             let is_same = to.commits.get_config(token).await?.revision == revision;
             to.own_changes.update(|count| count.saturating_sub(is_same.into()));
             Ok(())
@@ -257,7 +262,7 @@ impl Shell {
         let file = self.locate(name)?;
         self.link.ask(async move |to| {
             let token = to.token().await?;
-            to.called_back(|us| to.rtrmgr.save_config(token, us, &file)).await
+            to.call_with_callback(|us| to.rtrmgr.save_config(token, us, &file)).await
         })?;
         let without = if self.has_edits() { ", without your uncommitted changes" } else { "" };
         Ok(format!("Saved the running configuration to {name}{without}."))

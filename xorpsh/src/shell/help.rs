@@ -7,18 +7,25 @@ use super::{Mode, Shell};
 use crate::grammar::{Choice, Match};
 use crate::line::{Line, split_last_word};
 use crate::output::{Output, Pipes};
-use crate::paths::Reach;
+use crate::paths::CompletionScope;
 
 const KEYS: &str = "
 \"?\" lists what can follow, Tab completes a word, and a word may be cut short.
 Up and Ctrl-R go through the history. Ctrl-C stops a command; Ctrl-D leaves.
 After any command: | match, | except, | find, | count, | no-more, | json.";
 
+/// Longer words, such as configured names, do not widen the column of all the others.
+const MAX_WORD_COLUMN: usize = 64;
+
+/// Returns a line for each choice, with the help texts aligned.
+fn aligned(choices: &[Choice]) -> impl Iterator<Item = String> {
+    let lengths = choices.iter().map(|choice| choice.word.chars().count());
+    let width = lengths.filter(|&length| length <= MAX_WORD_COLUMN).max().unwrap_or_default();
+    choices.iter().map(move |Choice { word, help }| format!("  {word:width$}  {help}"))
+}
+
 fn list(choices: &[Choice], out: &mut Output) -> anyhow::Result<()> {
-    let width = choices.iter().map(|choice| choice.word.chars().count()).max().unwrap_or_default();
-    choices.iter().try_for_each(|Choice { word, help }| {
-        out.line(format!("  {word:width$}  {help}").trim_end())
-    })
+    aligned(choices).try_for_each(|line| out.line(line.trim_end()))
 }
 
 impl Shell {
@@ -54,10 +61,10 @@ impl Shell {
         let mut choices = match found.ended().and_then(|form| form.action.as_ref()) {
             Some(Action::Run) => return self.command_choices(rest, begun, Mode::Operational),
             Some(action @ (Action::Set | Action::Create | Action::Edit)) => {
-                self.paths(action).choices(rest, begun, Reach::Any)?
+                self.paths(action).choices(rest, begun, CompletionScope::Any)?
             }
             Some(action @ (Action::Delete | Action::Show(_) | Action::ShowRunning(_))) => {
-                self.paths(action).choices(rest, begun, Reach::Existing)?
+                self.paths(action).choices(rest, begun, CompletionScope::Existing)?
             }
             Some(_) => vec![Choice::enter()],
             None => Vec::new(),
@@ -81,5 +88,20 @@ impl Shell {
     pub(super) fn overview(&mut self, out: &mut Output) -> anyhow::Result<()> {
         list(&self.choices("")?, out)?;
         KEYS.lines().try_for_each(|line| out.line(line))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rtrmgr_config::limits::VALUE_BYTES;
+
+    use super::*;
+
+    #[test]
+    fn a_name_longer_than_any_format_width_is_listed_whole() {
+        let long = "x".repeat(VALUE_BYTES);
+        let choices = ["a", "bcd", &long].map(|word| Choice::new(word, "Help"));
+        let lines: Vec<String> = aligned(&choices).collect();
+        assert_eq!(lines, ["  a    Help", "  bcd  Help", &format!("  {long}  Help")]);
     }
 }

@@ -18,10 +18,10 @@ use rtrmgr_config::{Config, Detail, Templates, Word};
 
 use crate::candidate::Candidate;
 use crate::flags::Flags;
-use crate::grammar::{Form, Match};
+use crate::grammar::{Match, Syntax};
 use crate::line::{self, Line};
-use crate::link::{Link, Notice};
-use crate::output::{Enough, Layout, Output, Pipes, remark};
+use crate::link::{Link, Notification};
+use crate::output::{Layout, Output, OutputClosed, Pipes, print_note};
 use crate::paths::Paths;
 use crate::program::Programs;
 use crate::view::View;
@@ -35,13 +35,13 @@ pub(crate) enum Mode {
 }
 
 struct Grammar {
-    runnable: Vec<Form<Action>>,
-    operational: Vec<Form<Action>>,
-    configuration: Vec<Form<Action>>,
+    runnable: Vec<Syntax<Action>>,
+    operational: Vec<Syntax<Action>>,
+    configuration: Vec<Syntax<Action>>,
 }
 
 /// A command that has been recognised.
-struct Recognised<'a, 'w> {
+struct ParsedCommand<'a, 'w> {
     action: Action,
     /// Its own words, written out.
     words: Vec<String>,
@@ -72,7 +72,7 @@ impl Shell {
     pub(crate) fn start(
         flags: &Flags,
         is_interactive: bool,
-        tell: impl FnMut(Notice) + Send + 'static,
+        notify: impl FnMut(Notification) + Send + 'static,
     ) -> anyhow::Result<Self> {
         let grammar = Grammar {
             runnable: commands::runnable(flags.operational_commands()?),
@@ -81,7 +81,7 @@ impl Shell {
         };
         let options = flags.finder.options(Duration::ZERO)?;
         let programs = Programs { dirs: flags.program_dirs(), finder: options.finder };
-        let mut link = Link::open(options, !flags.exit_without_router, tell)?;
+        let mut link = Link::open(options, !flags.exit_without_router, notify)?;
         link.await_router()?;
         // At a prompt the operator can do better things than wait.
         link.is_patient &= !is_interactive;
@@ -138,7 +138,7 @@ impl Shell {
             {
                 let Candidate { base, edited, .. } = std::mem::take(&mut self.candidate);
                 let lost = base.delta_to(&edited, &self.templates, Detail::Exact);
-                remark(&format!(
+                print_note(&format!(
                     "warning: the router's new templates do not take your edits: {error:#}\n\
                      You had deleted:\n{}You had set:\n{}",
                     lost.deletions, lost.additions
@@ -175,12 +175,12 @@ impl Shell {
     }
 
     /// The forms of a mode, or those that may follow `run`.
-    fn forms(&self, mode: Mode, after_run: bool) -> Vec<&Form<Action>> {
+    fn forms(&self, mode: Mode, after_run: bool) -> Vec<&Syntax<Action>> {
         let Grammar { runnable, operational, configuration } = &self.grammar;
         if mode == Mode::Configuration {
             return configuration.iter().collect();
         }
-        let is_offered = |form: &&Form<Action>| match &form.action {
+        let is_offered = |form: &&Syntax<Action>| match &form.action {
             Some(Action::Program(Command { module: Some(module), .. })) => {
                 self.modules.contains(module)
             }
@@ -201,7 +201,7 @@ impl Shell {
         &mut self,
         typed: &'a [Word<'w>],
         mode: Mode,
-    ) -> anyhow::Result<Recognised<'a, 'w>> {
+    ) -> anyhow::Result<ParsedCommand<'a, 'w>> {
         if mode == Mode::Operational {
             self.refresh_forms(typed)?;
         }
@@ -212,7 +212,7 @@ impl Shell {
         if matches!(action, Action::Run) {
             return self.recognise(rest, Mode::Operational);
         }
-        Ok(Recognised { action, words: found.words, typed, rest })
+        Ok(ParsedCommand { action, words: found.words, typed, rest })
     }
 
     /// A better error for a command that would do in other circumstances.
@@ -222,7 +222,7 @@ impl Shell {
         typed: &[Word<'_>],
         mode: Mode,
     ) -> anyhow::Error {
-        let action = |forms: &[Form<Action>]| {
+        let action = |forms: &[Syntax<Action>]| {
             Match::new(forms, typed, &|path| self.names(path)).ok()?.ended()?.action.clone()
         };
         match (mode, action(&self.grammar.runnable), action(&self.grammar.configuration)) {
@@ -252,7 +252,7 @@ impl Shell {
             Some(start) => self.print_help(start),
             None => self.execute(text),
         };
-        outcome.or_else(|error| if error.is::<Enough>() { Ok(()) } else { Err(error) })
+        outcome.or_else(|error| if error.is::<OutputClosed>() { Ok(()) } else { Err(error) })
     }
 
     fn execute(&mut self, text: &str) -> anyhow::Result<()> {
@@ -283,7 +283,7 @@ impl Shell {
         };
         // What a failed program has printed still counts, and JSON must be closed.
         match outcome {
-            Err(error) if !error.is::<crate::output::Explained>() => Err(error),
+            Err(error) if !error.is::<crate::output::AlreadyReported>() => Err(error),
             outcome => out.finish().and(outcome),
         }
     }
@@ -322,7 +322,7 @@ impl Shell {
 
     fn show(
         &mut self,
-        command: &Recognised<'_, '_>,
+        command: &ParsedCommand<'_, '_>,
         (detail, layout): (Detail, Layout),
         out: &mut Output,
     ) -> anyhow::Result<()> {

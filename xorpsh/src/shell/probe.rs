@@ -4,13 +4,13 @@ use rtrmgr_config::path::Values;
 use rtrmgr_config::{BUILT_IN_COMMANDS, Config, Templates, operational};
 
 use super::commands::{self, Action};
-use crate::grammar::{Form, Match};
+use crate::grammar::{Match, Syntax};
 use crate::line::{self, Line};
 use crate::output::Pipes;
-use crate::paths::{Paths, Reach};
+use crate::paths::{CompletionScope, Paths};
 
 thread_local! {
-    static FORMS: Vec<Form<Action>> = {
+    static FORMS: Vec<Syntax<Action>> = {
         let files = BUILT_IN_COMMANDS.iter().flat_map(|file| operational::parse(file.1));
         let runnable = commands::runnable(files.flatten().collect());
         [runnable, commands::operational(), commands::configuration()].into_iter().flatten().collect()
@@ -29,7 +29,7 @@ pub fn read_line(templates: &Templates, text: &str) {
         });
         let (path, mut config) = (command.get(1..).unwrap_or_default(), Config::default());
         let paths = Paths { templates, config: &Config::default(), base: &[] };
-        drop(paths.choices(path, begun, Reach::Any));
+        drop(paths.choices(path, begun, CompletionScope::Any));
         if let Ok(path) = paths.read(path, Values::Required) {
             config.set(templates, &path);
             drop(config.clone().check(templates));

@@ -12,14 +12,14 @@ use xrl::Router;
 use xrl_interfaces::fea_inspect_v0_1::{Client, ExplainResults};
 
 use super::routes::{Family, Listing, Query, Route};
-use crate::output::Explained;
+use crate::output::AlreadyReported;
 use xrl::programs::report::{Report, given};
 
 /// How long a change may take to get from the RIB to the kernel before it counts as a difference.
-const SETTLING: Duration = Duration::from_millis(300);
+const PROPAGATION_TIME: Duration = Duration::from_millis(300);
 
 /// Why a route that covers the destination is, or is not, the one that counts.
-fn verdict(route: &Route, winner: Option<&Route>) -> String {
+fn selection_reason(route: &Route, winner: Option<&Route>) -> String {
     match winner {
         Some(winner) if route.state == "best" && winner.network != route.network => {
             "a longer prefix wins".into()
@@ -43,11 +43,12 @@ fn print_explanation(
     };
     let winner = routes.iter().find(|route| route.state == "best");
     let candidate = |route: &Route| {
-        let (Route { network, protocol, distance, metric, .. }, way) = (route, route.way());
-        let verdict = given(&verdict(route, winner))
-            .map(|verdict| format!(" ({verdict})"))
+        let (Route { network, protocol, distance, metric, .. }, next_hops) =
+            (route, route.describe_next_hops());
+        let reason = given(&selection_reason(route, winner))
+            .map(|reason| format!(" ({reason})"))
             .unwrap_or_default();
-        format!("{network} [{protocol}({distance})/{metric}] {way}{verdict}")
+        format!("{network} [{protocol}({distance})/{metric}] {next_hops}{reason}")
     };
     field("RIB", routes.iter().map(candidate).pad_using(1, |_| "no route".into()).collect())?;
     field("Kernel", vec![found.kernel.clone()])?;
@@ -68,12 +69,12 @@ fn print_explanation(
         },
     );
     field("Next hop", hops.collect())?;
-    let fate = match given(&found.obstacle) {
+    let disposition = match given(&found.obstacle) {
         Some(obstacle) => format!("no, the kernel gets it: {obstacle}"),
         None if found.gateways.is_empty() => "yes, XDP drops it".to_owned(),
         None => "yes".to_owned(),
     };
-    field("Fast path", vec![fate])
+    field("Fast path", vec![disposition])
 }
 
 pub(super) async fn explain(xrl: &Router, address: IpAddr, out: &mut Report) -> anyhow::Result<()> {
@@ -136,8 +137,9 @@ async fn compare(
             (rib, count) = (next_winner(&mut listing).await?, count + 1);
         }
         if wanted != held {
-            let [held, wanted] = [&held, &wanted]
-                .map(|way| given(way).map_or("nothing".into(), |way| format!("\"{way}\"")));
+            let [held, wanted] = [&held, &wanted].map(|next_hops| {
+                given(next_hops).map_or("nothing".into(), |next_hops| format!("\"{next_hops}\""))
+            });
             differs(net, format!("the FEA has {held}, and the RIB {wanted}"))?;
         }
         problems.lines().try_for_each(|problem| differs(net, problem.to_owned()))?;
@@ -157,7 +159,7 @@ pub(super) async fn check(xrl: &Router, out: &mut Report) -> anyhow::Result<()> 
         if suspects.is_empty() {
             continue;
         }
-        tokio::time::sleep(SETTLING).await;
+        tokio::time::sleep(PROPAGATION_TIME).await;
         compare(xrl, family, |net, problem| {
             match (suspects.contains(&net), out.json) {
                 (false, _) => return Ok(()),
@@ -184,6 +186,6 @@ pub(super) async fn check(xrl: &Router, out: &mut Report) -> anyhow::Result<()> 
             HumanCount(routes)
         ))?,
     }
-    anyhow::ensure!(out.listed == 0, Explained);
+    anyhow::ensure!(out.listed == 0, AlreadyReported);
     Ok(())
 }

@@ -12,7 +12,7 @@ use clap::{Parser, Subcommand};
 use xrl::Router;
 use xrl::programs::report::{self, Report, ReportFlags, address, destination};
 
-use routes::{Cast, Family, Style};
+use routes::{Family, Style, TableKind};
 
 /// Prints what xorpsh's show commands print
 #[derive(Parser)]
@@ -26,33 +26,33 @@ struct Flags {
 
 #[derive(Subcommand)]
 enum Subject {
-    /// Every unicast route
+    /// Show every unicast route in the RIB
     Routes { style: Option<Style> },
-    /// The routes to an address, or within a prefix
+    /// Show the routes to an address, or within a prefix
     Route { destination: String, style: Option<Style> },
-    /// One protocol's routes in one table, or with "final" its winners
-    Table { family: Family, cast: Cast, protocol: String, style: Option<Style> },
-    /// How many routes each protocol has
+    /// Show one protocol's routes in one table, or with "final" the table's best routes
+    Table { family: Family, cast: TableKind, protocol: String, style: Option<Style> },
+    /// Show how many routes each protocol has
     Summary,
-    /// The administrative distances of one table
-    Distances { family: Family, cast: Cast },
-    /// Interfaces and their addresses
+    /// Show the protocols' administrative distances in one table
+    Distances { family: Family, cast: TableKind },
+    /// Show interfaces and their addresses
     Interfaces { name: Option<String> },
-    /// Where the fast path runs
+    /// Show on which interfaces XDP forwards, and why not on the others
     Xdp,
-    /// Packets by interface and outcome
+    /// Show XDP's packet counters by interface and outcome
     Counters,
-    /// Packet rates, every second
+    /// Show XDP's packet rates by interface, every second
     Monitor,
-    /// The way to one destination
+    /// Show one destination's route in the RIB, the kernel and XDP
     Forwarding { address: String },
-    /// Every difference between the RIB, the kernel and the XDP maps
+    /// List the routes on which the RIB, the kernel and the XDP maps differ
     Check,
-    /// The modules' processes
+    /// Show each module's process, uptime and restarts
     Processes,
-    /// The commit history
+    /// Show the commit history, the latest first
     Commits,
-    /// The router's version
+    /// Show the version of the router's software
     Version,
 }
 

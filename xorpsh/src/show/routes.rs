@@ -26,7 +26,7 @@ impl Family {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(super) enum Cast {
+pub(super) enum TableKind {
     Unicast,
     Multicast,
 }
@@ -38,7 +38,7 @@ pub(super) enum Style {
     Terse,
 }
 
-pub(super) struct Hop {
+pub(super) struct NextHop {
     /// Empty for a destination on the link.
     pub gateway: String,
     pub interface: String,
@@ -53,21 +53,21 @@ pub(super) struct Route {
     pub state: String,
     pub reason: String,
     offers: String,
-    pub hops: Vec<Hop>,
+    pub hops: Vec<NextHop>,
 }
 
 /// Which routes to read.
 #[derive(Clone, Copy)]
 pub(super) struct Query<'a> {
     pub prefix: IpNet,
-    pub cast: Cast,
+    pub cast: TableKind,
     pub select: &'a str,
     pub covering: bool,
 }
 
 impl Query<'_> {
     pub(super) fn within(prefix: IpNet) -> Self {
-        Self { prefix, cast: Cast::Unicast, select: "all", covering: false }
+        Self { prefix, cast: TableKind::Unicast, select: "all", covering: false }
     }
 }
 
@@ -93,7 +93,7 @@ impl<'a> Listing<'a> {
 
     fn ask(&mut self, after: &str) {
         let Query { prefix, cast, select, covering } = self.query;
-        let (prefix, unicast) = (&prefix.to_string(), cast == Cast::Unicast);
+        let (prefix, unicast) = (&prefix.to_string(), cast == TableKind::Unicast);
         self.coming = Some(self.rib.list_routes(query::ListRoutesArgs {
             prefix,
             unicast,
@@ -114,7 +114,8 @@ impl<'a> Listing<'a> {
                 tokio::task::yield_now().await;
             }
             let hops = izip!(page.gateways, page.ifnames, page.vifnames);
-            let mut hops = hops.map(|(gateway, interface, vif)| Hop { gateway, interface, vif });
+            let mut hops =
+                hops.map(|(gateway, interface, vif)| NextHop { gateway, interface, vif });
             let ranks = izip!(page.distances, page.metrics, page.states, page.reasons);
             let rows = izip!(page.networks, page.protocols, ranks, page.offers, page.hop_counts);
             self.page.extend(rows.map(
@@ -134,7 +135,7 @@ impl Route {
     }
 
     pub(super) fn json(&self) -> Value {
-        let hop = |hop: &Hop| json!({ "gateway": given(&hop.gateway), "interface": hop.interface, "vif": hop.vif });
+        let hop = |hop: &NextHop| json!({ "gateway": given(&hop.gateway), "interface": hop.interface, "vif": hop.vif });
         json!({
             "prefix": self.network, "protocol": self.protocol,
             "distance": self.distance, "metric": self.metric,
@@ -145,8 +146,8 @@ impl Route {
     }
 
     /// Where it leads, in a few words.
-    pub(super) fn way(&self) -> String {
-        let hop = |hop: &Hop| match given(&hop.gateway) {
+    pub(super) fn describe_next_hops(&self) -> String {
+        let hop = |hop: &NextHop| match given(&hop.gateway) {
             Some(gateway) => format!("{gateway} via {}", hop.interface),
             None => hop.interface.clone(),
         };
@@ -164,9 +165,12 @@ impl Route {
                 "Prefix (* in use)", "Protocol"
             ))?;
         }
-        let (Self { network, protocol, distance, metric, .. }, way) = (self, self.way());
+        let (Self { network, protocol, distance, metric, .. }, next_hops) =
+            (self, self.describe_next_hops());
         let mark = if self.state == "best" { '*' } else { ' ' };
-        out.line(format_args!("{mark} {network:24} {protocol:10} {distance:8} {metric:7}  {way}"))
+        out.line(format_args!(
+            "{mark} {network:24} {protocol:10} {distance:8} {metric:7}  {next_hops}"
+        ))
     }
 
     fn brief(&self, out: &mut Report) -> anyhow::Result<()> {
@@ -176,10 +180,10 @@ impl Route {
             return out.line(format_args!(
                 "\t\t{} {}",
                 if self.is_usable() { '>' } else { ' ' },
-                self.way()
+                self.describe_next_hops()
             ));
         }
-        self.hops.iter().try_for_each(|Hop { gateway, interface, vif }| {
+        self.hops.iter().try_for_each(|NextHop { gateway, interface, vif }| {
             let to = given(gateway).map(|gateway| format!("to {gateway} ")).unwrap_or_default();
             out.line(format_args!("\t\t> {to}via {interface}/{vif}"))
         })
@@ -190,7 +194,7 @@ impl Route {
         let mut field = |name: &str, value: &dyn std::fmt::Display| {
             out.line(format_args!("    {name:14} := {value}"))
         };
-        for Hop { gateway, interface, vif } in &self.hops {
+        for NextHop { gateway, interface, vif } in &self.hops {
             field("Nexthop", &given(gateway).unwrap_or("on the link"))?;
             field("Interface", interface)?;
             field("Vif", vif)?;
@@ -252,17 +256,18 @@ pub(super) async fn around(
 
 async fn protocol_distances(
     xrl: &Router,
-    (family, cast): (Family, Cast),
+    (family, cast): (Family, TableKind),
 ) -> anyhow::Result<Vec<(String, u32)>> {
     let rib = rib::Client::new(xrl, "rib");
-    let all =
-        rib.get_protocol_admin_distances(family == Family::Ipv4, cast == Cast::Unicast).await?;
+    let all = rib
+        .get_protocol_admin_distances(family == Family::Ipv4, cast == TableKind::Unicast)
+        .await?;
     Ok(all.protocols.into_iter().zip(all.admin_distances).collect())
 }
 
 pub(super) async fn table(
     xrl: &Router,
-    (family, cast): (Family, Cast),
+    (family, cast): (Family, TableKind),
     select: &str,
     style: Style,
     out: &mut Report,
@@ -282,7 +287,7 @@ pub(super) async fn table(
 
 pub(super) async fn distances(
     xrl: &Router,
-    table: (Family, Cast),
+    table: (Family, TableKind),
     out: &mut Report,
 ) -> anyhow::Result<()> {
     let row = |(protocol, distance)| json!({ "protocol": protocol, "distance": distance });

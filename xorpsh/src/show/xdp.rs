@@ -92,7 +92,7 @@ async fn read(xrl: &Router) -> anyhow::Result<Counters> {
     Ok(rows.map(|(name, outcome, packets, bytes)| ((name, outcome), [packets, bytes])).collect())
 }
 
-fn fate(outcome: &str) -> &'static str {
+fn disposition(outcome: &str) -> &'static str {
     match outcome {
         "forwarded" => "forwarded",
         "blackhole" | "lost" => "dropped",
@@ -101,7 +101,7 @@ fn fate(outcome: &str) -> &'static str {
 }
 
 fn rows(counters: &Counters, keys: [&str; 2]) -> Value {
-    let row = |((name, outcome), [packets, bytes]): (&(String, String), &[u64; 2])| json!({ "interface": name, "outcome": outcome, "fate": fate(outcome), keys[0]: packets, keys[1]: bytes });
+    let row = |((name, outcome), [packets, bytes]): (&(String, String), &[u64; 2])| json!({ "interface": name, "outcome": outcome, "fate": disposition(outcome), keys[0]: packets, keys[1]: bytes });
     counters.iter().map(row).collect()
 }
 

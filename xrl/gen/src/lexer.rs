@@ -77,7 +77,7 @@ impl<'a> Lexer<'a> {
                 line.len()
             } else if first == '#' {
                 let directive = &line[..line.find("/*").or(line.find("//")).unwrap_or(line.len())];
-                self.obey(&directive[1..], &place, &mut conditions)?;
+                self.apply_directive(&directive[1..], &place, &mut conditions)?;
                 directive.len()
             } else {
                 let word = &line[..line.find(|c| !is_word(c)).unwrap_or(line.len())];
@@ -102,7 +102,12 @@ impl<'a> Lexer<'a> {
             .map_or(Ok(()), |open| Err(open.place.error("this condition has no #endif")))
     }
 
-    fn obey(&mut self, line: &str, place: &Place, open: &mut Vec<Condition>) -> Result<(), Error> {
+    fn apply_directive(
+        &mut self,
+        line: &str,
+        place: &Place,
+        open: &mut Vec<Condition>,
+    ) -> Result<(), Error> {
         let line = line.trim();
         let (directive, argument) = line.split_at(line.find(|c| !is_word(c)).unwrap_or(line.len()));
         let argument = argument.trim();

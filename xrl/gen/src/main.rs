@@ -21,16 +21,16 @@ enum Command {
 struct Inputs {
     #[arg(required = true)]
     files: Vec<PathBuf>,
-    /// Write into this directory
+    /// Write the generated files into this directory
     #[arg(short, long, value_name = "DIR", default_value = ".")]
     output_dir: PathBuf,
-    /// Also look here for included files
+    /// Also look in this directory for included files
     #[arg(short = 'I', value_name = "DIR")]
     include: Vec<PathBuf>,
     /// Define a name for #ifdef
     #[arg(short = 'D', value_name = "NAME")]
     define: Vec<String>,
-    /// Undefine a name
+    /// Undefine a name for #ifdef
     #[arg(short = 'U', value_name = "NAME")]
     undefine: Vec<String>,
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use rtrmgr_config::template::{Allowed, Definition, DefinitionId, Shape};
+use rtrmgr_config::template::{Allowed, Definition, DefinitionId, NodeKind};
 use rtrmgr_config::{Templates, Type, quote};
 
 use crate::cell;
@@ -33,13 +33,13 @@ fn types(variants: &[&Definition]) -> Vec<String> {
 fn values(templates: &Templates, variants: &[&Definition]) -> String {
     let first = variants[0];
     let allowed =
-        variants.iter().flat_map(|one| one.own_allowances()).map(|one| match &one.allowed {
+        variants.iter().flat_map(|one| one.own_constraints()).map(|one| match &one.allowed {
             Allowed::Value(value) => quote(value).to_string(),
             Allowed::Range(range) if range.start() == range.end() => range.start().to_string(),
             Allowed::Range(range) => format!("{}..{}", range.start(), range.end()),
         });
     let allowed = Some(unique(allowed)).filter(|allowed| !allowed.is_empty());
-    let of_leaf = || matches!(first.shape, Shape::Leaf(_)).then(|| types(variants));
+    let of_leaf = || matches!(first.shape, NodeKind::Leaf(_)).then(|| types(variants));
     let operators = first.operators.iter().map(|one| one.as_str()).collect::<Vec<_>>();
     let mut above = first.path.iter().flat_map(|&id| &templates[id].mandatory);
     let is_required = above.any(|needed| Some(&needed.definition) == first.path.last());
@@ -61,7 +61,7 @@ fn collect(templates: &Templates, parents: &[&Definition], above: &[String], all
     for name in unique(children.iter().map(|child| child.name.to_string())) {
         let variants: Vec<_> = children.iter().copied().filter(|one| one.name == name).collect();
         let word = match variants[0].shape {
-            Shape::Instances(_) => format!("{name} <{}>", types(&variants).join("|")),
+            NodeKind::Instances(_) => format!("{name} <{}>", types(&variants).join("|")),
             _ => name,
         };
         let path = [above, &[word]].concat();

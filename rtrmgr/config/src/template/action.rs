@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use super::{Aspect, DefinitionId, Origin, Templates, Variable};
+use super::{DefinitionId, Origin, Templates, Variable, VariableKind};
 
 const ATOM_TYPES: [&str; 14] = [
     "i32", "u32", "i64", "u64", "fp64", "bool", "txt", "binary", "mac", "ipv4", "ipv4net", "ipv6",
@@ -128,7 +128,7 @@ impl ActionParser<'_> {
 
     fn output(&self, text: &str) -> Result<Variable, String> {
         let variable = self.templates.variable(self.node, text.trim())?;
-        if variable.aspect == Aspect::Value {
+        if variable.aspect == VariableKind::Value {
             Ok(variable)
         } else {
             Err(format!("nothing can be stored in {text}"))

@@ -3,19 +3,19 @@
 use super::action::{Action, ActionParser};
 use super::modules::{self, Hook, Module};
 use super::parser::Command;
-use super::{Allowance, Allowed, Ban, Order, Shape, Templates, Verb};
+use super::{ActionKind, Allowed, Ban, Constraint, NodeKind, Order, Templates};
 use crate::diagnostic::suggest;
 use crate::{Diagnostics, Operator};
 
-const VERBS: [(&str, Verb); 8] = [
-    ("%create", Verb::Create),
-    ("%activate", Verb::Activate),
-    ("%update", Verb::Update),
-    ("%set", Verb::Set),
-    ("%unset", Verb::Unset),
-    ("%delete", Verb::Delete),
-    ("%get", Verb::Get),
-    ("%list", Verb::List),
+const ACTION_KINDS: [(&str, ActionKind); 8] = [
+    ("%create", ActionKind::Create),
+    ("%activate", ActionKind::Activate),
+    ("%update", ActionKind::Update),
+    ("%set", ActionKind::Set),
+    ("%unset", ActionKind::Unset),
+    ("%delete", ActionKind::Delete),
+    ("%get", ActionKind::Get),
+    ("%list", ActionKind::List),
 ];
 
 /// The other commands, each with how it is written.
@@ -70,7 +70,7 @@ fn apply_one(
     let words = command.words.iter().filter(|word| word.quoted || word.text != ",");
     let words: Vec<&str> = words.map(|word| &*word.text).collect();
     let (node, name) = (command.node, command.name.as_str());
-    if let Some(&(_, verb)) = VERBS.iter().find(|verb| verb.0 == name) {
+    if let Some(&(_, verb)) = ACTION_KINDS.iter().find(|verb| verb.0 == name) {
         let (pairs, []) = words.as_chunks() else {
             return Err(format!("expected {name}: xrl \"...\" or program \"...\""));
         };
@@ -100,7 +100,7 @@ fn apply_one(
             };
             let kind = templates[variable.definition].shape.value_type();
             for allowed in allowed(name == "%allow-range", values, kind)? {
-                templates[node].allowances.push(Allowance {
+                templates[node].allowances.push(Constraint {
                     variable,
                     allowed,
                     help: help.to_owned(),
@@ -119,7 +119,7 @@ fn apply_one(
         ("%deprecated", [] | [_]) => templates[node].ban = Some(Ban::Deprecated(reason())),
         ("%unsupported", [] | [_]) => templates[node].ban = Some(Ban::Unsupported(reason())),
         ("%user-hidden", [] | [_]) => templates[node].hidden = true,
-        ("%read-only", _) if !matches!(templates[node].shape, Shape::Leaf(_)) => {
+        ("%read-only", _) if !matches!(templates[node].shape, NodeKind::Leaf(_)) => {
             return Err("only a leaf with a value can be read-only".to_owned());
         }
         ("%read-only", [] | [_]) => {
@@ -139,7 +139,7 @@ fn usage(name: &str) -> String {
     if let Some((_, form)) = FORMS.iter().find(|form| form.0 == name) {
         return format!("expected {name}: {form}");
     }
-    let known = VERBS.iter().map(|verb| verb.0).chain(FORMS.iter().map(|form| form.0));
+    let known = ACTION_KINDS.iter().map(|verb| verb.0).chain(FORMS.iter().map(|form| form.0));
     format!("unknown command {name}; {}", suggest(name, known).unwrap_or_default())
 }
 

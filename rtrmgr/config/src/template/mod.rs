@@ -16,7 +16,20 @@ use crate::tree::Node;
 use crate::{Diagnostics, Operator, Place, Type};
 use action::Action;
 pub use modules::{Hook, Module, ModuleId};
-pub use variable::{Aspect, Variable};
+pub use variable::{Variable, VariableKind};
+
+/// The name of [`Constraint`] in release 0.1.0.
+#[deprecated(note = "use `Constraint`")]
+pub type Allowance = Constraint;
+/// The name of [`ActionKind`] in release 0.1.0.
+#[deprecated(note = "use `ActionKind`")]
+pub use ActionKind as Verb;
+/// The name of [`NodeKind`] in release 0.1.0.
+#[deprecated(note = "use `NodeKind`")]
+pub use NodeKind as Shape;
+/// The name of [`VariableKind`] in release 0.1.0.
+#[deprecated(note = "use `VariableKind`")]
+pub use VariableKind as Aspect;
 
 /// An index into the template tree. Siblings are in the order of their definition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,7 +40,7 @@ impl DefinitionId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shape {
+pub enum NodeKind {
     /// `name { }`: it only holds other nodes, or means something by being there.
     Group,
     /// `name @: type { }`: there may be many, each with a key.
@@ -36,7 +49,7 @@ pub enum Shape {
     Leaf(Type),
 }
 
-impl Shape {
+impl NodeKind {
     pub fn value_type(self) -> Option<Type> {
         match self {
             Self::Group => None,
@@ -47,7 +60,7 @@ impl Shape {
 
 /// The commands that carry actions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verb {
+pub enum ActionKind {
     Create,
     Activate,
     Update,
@@ -74,7 +87,7 @@ pub enum Allowed {
 
 /// One `%allow` or `%allow-range`. A variable must meet one of those that name it.
 #[derive(Clone, Debug)]
-pub struct Allowance {
+pub struct Constraint {
     pub variable: Variable,
     pub allowed: Allowed,
     pub help: String,
@@ -104,7 +117,7 @@ impl Origin {
 #[derive(Debug)]
 pub struct Definition {
     pub name: CompactString,
-    pub shape: Shape,
+    pub shape: NodeKind,
     /// From the root's child down to this node.
     pub path: Vec<DefinitionId>,
     pub children: Vec<DefinitionId>,
@@ -115,7 +128,7 @@ pub struct Definition {
     pub short_help: String,
     pub long_help: String,
     pub mandatory: Vec<Variable>,
-    pub allowances: Vec<Allowance>,
+    pub allowances: Vec<Constraint>,
     /// Empty if only `:` is allowed.
     pub operators: Vec<Operator>,
     pub order: Order,
@@ -125,7 +138,7 @@ pub struct Definition {
     pub read_only: Option<String>,
     pub permanent: Option<String>,
     /// A verb may be there with no action, as in `%create:;`.
-    commands: Vec<(Verb, Option<Action>)>,
+    commands: Vec<(ActionKind, Option<Action>)>,
     /// Written as `name @` with no type so far.
     untyped: bool,
 }
@@ -134,11 +147,11 @@ impl Definition {
     /// Whether its value is kept from users who may only look, and out of logs. The name decides,
     /// so that this also holds with XORP's own templates.
     pub fn is_secret(&self) -> bool {
-        self.shape == Shape::Leaf(Type::Txt)
+        self.shape == NodeKind::Leaf(Type::Txt)
             && ["password", "secret"].iter().any(|word| self.name.contains(word))
     }
 
-    fn new(name: &str, shape: Shape, path: Vec<DefinitionId>) -> Self {
+    fn new(name: &str, shape: NodeKind, path: Vec<DefinitionId>) -> Self {
         Self {
             name: name.into(),
             shape,
@@ -161,11 +174,11 @@ impl Definition {
         }
     }
 
-    pub fn has(&self, verb: Verb) -> bool {
+    pub fn has(&self, verb: ActionKind) -> bool {
         self.commands.iter().any(|command| command.0 == verb)
     }
 
-    pub fn actions(&self, verb: Verb) -> impl Iterator<Item = &Action> {
+    pub fn actions(&self, verb: ActionKind) -> impl Iterator<Item = &Action> {
         self.commands
             .iter()
             .filter(move |command| command.0 == verb)
@@ -181,9 +194,14 @@ impl Definition {
         self.default.as_ref().map(|node| node.value())
     }
 
-    /// The allowances for the node's own value.
-    pub fn own_allowances(&self) -> impl Iterator<Item = &Allowance> {
+    /// The constraints on the node's own value.
+    pub fn own_constraints(&self) -> impl Iterator<Item = &Constraint> {
         self.allowances.iter().filter(|one| self.path.last() == Some(&one.variable.definition))
+    }
+
+    #[deprecated(note = "use `own_constraints`")]
+    pub fn own_allowances(&self) -> impl Iterator<Item = &Constraint> {
+        self.own_constraints()
     }
 }
 
@@ -213,7 +231,7 @@ impl Templates {
     pub fn parse<'a>(
         files: impl IntoIterator<Item = (&'a str, &'a str)>,
     ) -> Result<Self, Diagnostics> {
-        let root = Definition::new("", Shape::Group, Vec::new());
+        let root = Definition::new("", NodeKind::Group, Vec::new());
         let mut templates = Self { definitions: vec![root], modules: Vec::new() };
         let mut commands = Vec::new();
         let mut errors = Diagnostics::default();

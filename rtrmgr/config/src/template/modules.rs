@@ -1,7 +1,7 @@
 //! Modules: the subtrees that one process serves, and the order in which they start.
 
 use super::action::Action;
-use super::{Ban, DefinitionId, Origin, Shape, Templates};
+use super::{Ban, DefinitionId, NodeKind, Origin, Templates};
 use crate::Diagnostics;
 
 /// A module's place in the order of starting.
@@ -136,7 +136,7 @@ fn check(templates: &Templates, modules: &[Module]) -> Result<(), Diagnostics> {
             error(format!("two nodes provide the module {name}"));
         }
         let has_instances =
-            |&step: &DefinitionId| matches!(templates[step].shape, Shape::Instances(_));
+            |&step: &DefinitionId| matches!(templates[step].shape, NodeKind::Instances(_));
         if path.split_last().is_none_or(|(_, above)| above.iter().any(has_instances)) {
             error(format!("the module {name} must be below a node of which there is only one"));
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Definition, DefinitionId, Origin, Shape, Templates};
+use super::{Definition, DefinitionId, NodeKind, Origin, Templates};
 use crate::diagnostic::{quoted, suggest};
 use crate::lexer::{Lexer, Token};
 use crate::limits::NESTING;
@@ -124,7 +124,7 @@ fn define(
         let default = after("=").transpose()?;
         node = find_or_add(templates, node, &name, many, kind)?;
         match (templates[node].shape, default) {
-            (Shape::Leaf(kind), Some(word)) => {
+            (NodeKind::Leaf(kind), Some(word)) => {
                 let value = kind.canonical(&word.text).ok_or_else(|| {
                     Diagnostic::new(
                         word.place,
@@ -139,7 +139,7 @@ fn define(
                     "only a leaf with a type can have a default",
                 ));
             }
-            (Shape::Leaf(Type::Toggle), None) if templates[node].default.is_none() => {
+            (NodeKind::Leaf(Type::Toggle), None) if templates[node].default.is_none() => {
                 return Err(
                     Diagnostic::new(name.place, "a toggle needs a default").help("add \"= false\"")
                 );
@@ -165,15 +165,15 @@ fn find_or_add(
     kind: Option<Type>,
 ) -> Result<DefinitionId, Diagnostic> {
     let shape = match kind {
-        _ if many => Shape::Instances(kind.unwrap_or(Type::Txt)),
-        Some(kind) => Shape::Leaf(kind),
-        None => Shape::Group,
+        _ if many => NodeKind::Instances(kind.unwrap_or(Type::Txt)),
+        Some(kind) => NodeKind::Leaf(kind),
+        None => NodeKind::Group,
     };
     let error = |message: &str| {
         Err(Diagnostic::new(name.place, format_args!("{} {message}", quoted(&name.text))))
     };
     let known: Vec<_> = templates.variants(parent, &name.text).collect();
-    if known.iter().any(|&other| matches!(templates[other].shape, Shape::Instances(_)) != many) {
+    if known.iter().any(|&other| matches!(templates[other].shape, NodeKind::Instances(_)) != many) {
         return error("is defined both with and without \"@\"");
     }
     match known[..] {

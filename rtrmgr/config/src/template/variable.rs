@@ -1,10 +1,10 @@
 //! Variables: `$(@)`, `$(@.child)`, `$(ancestor.@)`, `$(module.leaf)`, `$(DEFAULT)` and the like.
 
-use super::{DefinitionId, Shape, Templates};
+use super::{DefinitionId, NodeKind, Templates};
 
 /// What a variable says about its node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Aspect {
+pub enum VariableKind {
     Value,
     Default,
     /// `$(<>)`
@@ -17,7 +17,7 @@ pub enum Aspect {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Variable {
     pub definition: DefinitionId,
-    pub aspect: Aspect,
+    pub aspect: VariableKind,
 }
 
 impl Templates {
@@ -29,12 +29,12 @@ impl Templates {
             .split('.')
             .collect();
         let aspect = match parts.last() {
-            Some(&"DEFAULT") => Aspect::Default,
-            Some(&"<>") => Aspect::Operator,
-            Some(&"#") => Aspect::Position,
-            _ => Aspect::Value,
+            Some(&"DEFAULT") => VariableKind::Default,
+            Some(&"<>") => VariableKind::Operator,
+            Some(&"#") => VariableKind::Position,
+            _ => VariableKind::Value,
         };
-        parts.truncate(parts.len() - usize::from(aspect != Aspect::Value));
+        parts.truncate(parts.len() - usize::from(aspect != VariableKind::Value));
 
         let found = match parts.split_first() {
             None => Some(node),
@@ -68,7 +68,7 @@ impl Templates {
     ) -> Option<DefinitionId> {
         names.iter().try_fold(start, |at, &name| {
             if name == "@" {
-                return matches!(self[at].shape, Shape::Instances(_) | Shape::Leaf(_))
+                return matches!(self[at].shape, NodeKind::Instances(_) | NodeKind::Leaf(_))
                     .then_some(at);
             }
             self.variants(at, name).min_by_key(|variant| !self[node].path.contains(variant))
@@ -78,6 +78,6 @@ impl Templates {
     /// Whether, seen from an instance of `node`, there is at most one instance of `other`.
     fn is_reachable(&self, node: DefinitionId, other: DefinitionId) -> bool {
         let mut beyond = self[other].path.iter().filter(|step| !self[node].path.contains(step));
-        beyond.all(|&step| !matches!(self[step].shape, Shape::Instances(_)))
+        beyond.all(|&step| !matches!(self[step].shape, NodeKind::Instances(_)))
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::edit::unchecked_children;
 use super::{Config, Node};
 use crate::diagnostic::{quoted, suggest};
-use crate::scope::{Scope, Stored};
-use crate::template::{Allowance, Allowed, Variable};
+use crate::scope::{ReturnedValues, Scope};
+use crate::template::{Allowed, Constraint, Variable};
 use crate::{Diagnostic, Diagnostics, Place, Templates};
 
 pub(super) fn refusal(place: Place, message: &str, reason: &str) -> Diagnostic {
@@ -45,7 +45,7 @@ impl Checker<'_> {
     fn node(&mut self, scope: &Scope) {
         let (templates, node) = (self.templates, scope.node());
         let definition = &templates[node.definition];
-        let value_of = |variable| scope.read(templates, variable, &Stored::default()).ok();
+        let value_of = |variable| scope.read(templates, variable, &ReturnedValues::default()).ok();
         for &variable in definition.mandatory.iter().filter(|_| self.complete) {
             if value_of(variable).is_none() && !scope.has(templates, variable.definition) {
                 let missing = &templates[variable.definition].name;
@@ -55,7 +55,7 @@ impl Checker<'_> {
                 ));
             }
         }
-        for (index, Allowance { variable, .. }) in definition.allowances.iter().enumerate() {
+        for (index, Constraint { variable, .. }) in definition.allowances.iter().enumerate() {
             let is_first =
                 definition.allowances[..index].iter().all(|earlier| earlier.variable != *variable);
             if let Some(value) = value_of(*variable).filter(|_| is_first) {
@@ -85,7 +85,7 @@ impl Checker<'_> {
         let allowances =
             templates[node.definition].allowances.iter().filter(|one| one.variable == variable);
         let (low, high) = value.split_once("..").unwrap_or((value, value));
-        let permits = |one: &Allowance| match &one.allowed {
+        let permits = |one: &Constraint| match &one.allowed {
             Allowed::Value(allowed) => allowed == value,
             Allowed::Range(range) => {
                 [low, high].iter().all(|end| end.parse().is_ok_and(|end| range.contains(&end)))
@@ -94,7 +94,7 @@ impl Checker<'_> {
         if allowances.clone().any(permits) {
             return;
         }
-        let describe = |one: &Allowance| match &one.allowed {
+        let describe = |one: &Constraint| match &one.allowed {
             Allowed::Value(value) => value.clone(),
             Allowed::Range(range) if range.start() == range.end() => range.start().to_string(),
             Allowed::Range(range) => format!("{} to {}", range.start(), range.end()),

@@ -6,7 +6,7 @@ use super::Config;
 use super::node::{Branch, Node};
 use crate::parser::Visitor;
 use crate::path::{self, Segment};
-use crate::template::Shape;
+use crate::template::NodeKind;
 use crate::{Diagnostic, Diagnostics, Templates};
 
 /// Adds statements to a copy of a configuration.
@@ -130,7 +130,7 @@ pub(super) fn delete(
     let name = path::display(templates, path);
     let definition = &templates[last.definition];
     let is_keyless = |segment: &Segment| {
-        matches!(templates[segment.definition].shape, Shape::Instances(_))
+        matches!(templates[segment.definition].shape, NodeKind::Instances(_))
             && segment.value.is_none()
     };
     if above.iter().any(is_keyless) || config.find(templates, path).is_empty() {

@@ -6,7 +6,7 @@ use compact_str::CompactString;
 use indexmap::IndexMap;
 
 use crate::path::Segment;
-use crate::template::{DefinitionId, Order, Shape};
+use crate::template::{DefinitionId, NodeKind, Order};
 use crate::{Operator, Place, Templates};
 
 pub(super) type Instances = IndexMap<CompactString, Arc<Node>, foldhash::fast::RandomState>;
@@ -113,7 +113,8 @@ impl Node {
 
     /// The step of a path that leads to this node.
     pub fn segment(&self, templates: &Templates) -> Segment {
-        let value = (templates[self.definition].shape != Shape::Group).then(|| self.value.clone());
+        let value =
+            (templates[self.definition].shape != NodeKind::Group).then(|| self.value.clone());
         let value_place = Place { column: self.value_column, ..self.place };
         Segment {
             definition: self.definition,
@@ -151,7 +152,7 @@ impl Node {
     /// The children that a step of a path names.
     pub(super) fn matching(&self, templates: &Templates, segment: &Segment) -> Vec<&Arc<Node>> {
         match (templates[segment.definition].shape, &segment.value) {
-            (Shape::Instances(_), Some(key)) => {
+            (NodeKind::Instances(_), Some(key)) => {
                 self.child(segment.definition, key).into_iter().collect()
             }
             _ => self.named(templates, &templates[segment.definition].name),
@@ -207,7 +208,7 @@ impl Node {
         key: &str,
     ) -> &mut Arc<Node> {
         let fresh = || Arc::new(Self::new(definition));
-        let many = matches!(templates[definition].shape, Shape::Instances(_));
+        let many = matches!(templates[definition].shape, NodeKind::Instances(_));
         if self.branch(definition).is_none() {
             if !many {
                 self.branches

@@ -1,9 +1,9 @@
 //! Which actions a change runs, in which order, and with which values.
 
 use rtrmgr_config::plan::Step;
-use rtrmgr_config::scope::Stored;
+use rtrmgr_config::scope::ReturnedValues;
 use rtrmgr_config::template::action::Method;
-use rtrmgr_config::{Plan, Templates};
+use rtrmgr_config::{CommitPlan, Templates};
 
 use crate::{config, templates};
 
@@ -16,7 +16,7 @@ fn texts(templates: &Templates, steps: &[Step<'_>]) -> String {
     let text = |step: &Step<'_>| {
         let Method::Xrl(xrl) = &step.action.method else { panic!("not an XRL") };
         step.scope
-            .expand(templates, xrl.args[0].value.as_ref().unwrap(), &Stored::default())
+            .expand(templates, xrl.args[0].value.as_ref().unwrap(), &ReturnedValues::default())
             .unwrap()
             .to_string()
     };
@@ -27,7 +27,7 @@ fn texts(templates: &Templates, steps: &[Step<'_>]) -> String {
 fn actions(templates: &Templates, old: &str, new: &str) -> String {
     texts(
         templates,
-        Plan::new(templates, &config(templates, old), &config(templates, new)).steps(None),
+        CommitPlan::new(templates, &config(templates, old), &config(templates, new)).steps(None),
     )
 }
 
@@ -152,7 +152,8 @@ fn undoing_takes_back_only_what_was_done() {
         config(&templates, "item 1 size 5\nitem 2"),
         config(&templates, "item 2 size 7\nitem 3\nitem 4"),
     );
-    let (forward, back) = (Plan::new(&templates, &old, &new), Plan::new(&templates, &new, &old));
+    let (forward, back) =
+        (CommitPlan::new(&templates, &old, &new), CommitPlan::new(&templates, &new, &old));
     assert_eq!(
         texts(&templates, forward.steps(None)),
         "remove 1, size 2 7, add 3, size 3 0, add 4, size 4 0"

@@ -1,6 +1,6 @@
 //! Node types, the commands that restrict them, and mistakes in templates.
 
-use rtrmgr_config::{Config, Detail, Plan, Templates};
+use rtrmgr_config::{CommitPlan, Config, Detail, Templates};
 
 use crate::{config, errors, templates};
 
@@ -108,8 +108,8 @@ fn read_only_and_permanent_nodes_go_only_with_their_parent() {
             && without("box lid hinge").is_ok()
             && without("box").is_ok()
     );
-    assert!(Plan::new(&templates, &whole, &config(&templates, "box")).check().is_err());
-    assert!(Plan::new(&templates, &whole, &Config::default()).check().is_ok());
+    assert!(CommitPlan::new(&templates, &whole, &config(&templates, "box")).check().is_err());
+    assert!(CommitPlan::new(&templates, &whole, &Config::default()).check().is_ok());
 }
 
 #[test]
