@@ -21,13 +21,14 @@ const LINKS: [(&str, &str); 4] = [
 ];
 
 /// The project's files and folders, with their places.
-const FILES: [(&str, &str); 9] = [
+const FILES: [(&str, &str); 10] = [
     ("packaging/postinst", "DEBIAN/postinst"),
     ("packaging/prerm", "DEBIAN/prerm"),
     ("packaging/postrm", "DEBIAN/postrm"),
     ("packaging/xorpedo.service", "lib/systemd/system/xorpedo.service"),
     ("packaging/config.boot", "usr/share/xorpedo/config.boot"),
     ("README.md", "usr/share/doc/xorpedo/README.md"),
+    ("CHANGELOG.md", "usr/share/doc/xorpedo/CHANGELOG.md"),
     ("LICENSE-MIT", "usr/share/doc/xorpedo/copyright"),
     ("docs", "usr/share/doc/xorpedo/docs"),
     ("examples", "usr/share/doc/xorpedo/examples"),

@@ -4,6 +4,7 @@ mod deb;
 mod fuzz;
 mod setup;
 mod shell;
+mod test;
 mod vm;
 
 use std::ffi::OsString;
@@ -17,7 +18,9 @@ Usage: cargo xtask COMMAND
   demo [--table FILE]...  Boot a router between two test hosts, with a full table
        [--shell]          and end in its shell
        [--mode auto]      or boot it with no xdp settings
-  test                    Check formatting and lints, and run all tests
+  test                    Run lint, all tests and test-guests, and print their total
+  lint                    Check formatting, dependencies, clippy's lints and cargo doc
+  test-guests             Run the tests that depend on the kernel and driver in QEMU guests
   vm [TEST]...            Run whole-router tests in a QEMU guest with Debian's kernel
      [--kernel 6.1|6.12]  By default 6.1
      [--nic veth|virtio|e1000e]
@@ -30,7 +33,7 @@ Usage: cargo xtask COMMAND
   bench forwarding        Measure the cost of a packet and the rate on the wire; see --help
   bench convergence       Measure how soon routes take effect, beside BIRD; see --help
   bench [FILTER]          Run the criterion benchmarks
-  chaos [--seed N]        Strike a router at random, and check it after each round
+  chaos [--seed N]        Inject random faults into a router, and check it after each round
         [--rounds N]
   interop --xorp PREFIX   Run an installed XORP's processes together with ours
   fuzz [--seconds N]      Run each fuzz target, or those named, for three minutes
@@ -52,7 +55,9 @@ fn main() -> ExitCode {
     let outcome = match (command, rest) {
         (Some(command @ ("demo" | "load" | "chaos")), _) => lab(command, rest),
         (Some("interop"), _) => setup::packages(setup::RIVALS).and_then(|()| lab("interop", rest)),
-        (Some("test"), []) => test(),
+        (Some("test"), []) => test::everything(),
+        (Some("lint"), []) => test::lint(),
+        (Some("test-guests"), []) => vm::short_runs(),
         (Some("vm"), _) => return vm::command(rest).unwrap_or_else(|error| fail(&*error)),
         (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => lab("forwarding", rest),
         (Some("bench"), [kind, rest @ ..]) if kind == "convergence" => {
@@ -104,23 +109,9 @@ fn run_router(args: &[OsString]) -> Result {
     exec(as_root(target_dir().join("release/xorp_rtrmgr")).args(args))
 }
 
-/// Has cargo run test and benchmark programs as root.
+/// Has cargo run benchmark programs as root.
 const SUDO_RUNNER: [&str; 2] =
     ["--config", "target.'cfg(unix)'.runner = ['sudo', '--preserve-env']"];
-
-fn test() -> Result {
-    setup::everything()?;
-    run(&mut cargo("fmt --all --check"))?;
-    run(&mut cargo("clippy --workspace --all-targets --all-features --locked -- --deny warnings"))?;
-    if is_root() {
-        run(&mut cargo("test --workspace --locked"))?;
-    } else {
-        // Outside CI the whole-router tests skip themselves here; they then get a run of their own.
-        run(cargo("test --workspace --locked").env_remove("CI"))?;
-        run(cargo("test --workspace --locked --test router").args(SUDO_RUNNER))?;
-    }
-    vm::short_runs()
-}
 
 fn bench(args: &[OsString]) -> Result {
     setup::packages(setup::LAB)?;

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use ebpf_toolchain::{Compiler, DEBIAN_COMPILER_PACKAGES, INSTALL_LINKER, LLVM_BIN, LLVM_PACKAGE};
 
-use crate::shell::{Result, as_root, cargo, output, run, succeeds, target_dir};
+use crate::shell::{Result, as_root, cargo, output, project_dir, run, succeeds, target_dir};
 
 /// Programs, each with the Debian package that has it.
 type Tools = &'static [(&'static str, &'static str)];
@@ -44,13 +44,45 @@ const SERVICES: Tools = &[
 pub(crate) fn everything() -> Result {
     for_router_tests()?;
     packages(GUEST)?;
+    linters()
+}
+
+/// Installs what `cargo xtask lint` needs.
+pub(crate) fn linters() -> Result {
+    toolchain()?;
     for (command, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if !succeeds(cargo(command).arg("--version")) {
             eprintln!("Installing the rustup component {component}");
             run(Command::new("rustup").args(["component", "add", component]))?;
         }
     }
-    Ok(())
+    cargo_deny().map(drop)
+}
+
+/// Returns a command for cargo-deny, which it first installs below the target directory.
+pub(crate) fn cargo_deny() -> Result<Command> {
+    const VERSION: &str = "0.19.0";
+    let prefix = target_dir().join(format!("tools/cargo-deny-{VERSION}"));
+    let program = prefix.join("bin/cargo-deny");
+
+    // Compiling it takes minutes, so conda-forge's build comes first where micromamba is installed.
+    if !program.exists() && succeeds(Command::new("micromamba").arg("--version")) {
+        eprintln!("Installing cargo-deny from conda-forge into {}", prefix.display());
+        let mut create = Command::new("micromamba");
+        create.args(["create", "--yes", "--quiet", "--channel", "conda-forge", "--prefix"]);
+        if let Err(error) = run(create.arg(&prefix).arg(format!("cargo-deny={VERSION}"))) {
+            eprintln!("{error}");
+        }
+    }
+    if !program.exists() {
+        eprintln!("Installing cargo-deny with cargo into {}", prefix.display());
+        let mut install = cargo("install cargo-deny --locked --debug --version");
+        run(install.args([VERSION, "--root"]).arg(&prefix))?;
+    }
+
+    let mut command = Command::new(program);
+    command.current_dir(project_dir());
+    Ok(command)
 }
 
 /// Installs what it takes to build and run the whole-router tests.
