@@ -2,6 +2,7 @@
 
 pub mod chaos;
 pub mod chart;
+pub mod compat;
 pub mod convergence;
 pub mod cost;
 pub mod demo;

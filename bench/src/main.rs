@@ -34,6 +34,8 @@ enum Command {
         #[arg(long, default_value_t = 50)]
         rounds: u32,
     },
+    /// Check today's router against a released one
+    Compat(bench::compat::Release),
     /// Run the processes of an installed XORP 1.8 together with ours, and BIRD as their peer
     Interop {
         /// Where XORP is installed
@@ -118,6 +120,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Chaos { seed, rounds } => {
             bench::chaos::run(programs, seed, rounds, &mut stdout())?;
         }
+        Command::Compat(release) => bench::compat::run(&release, programs, &mut stdout())?,
         Command::Interop { xorp } => bench::interop::run(programs, &xorp, &mut stdout())?,
         Command::Forwarding { tables, json, chart } => {
             let figures =

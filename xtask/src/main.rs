@@ -1,5 +1,6 @@
 //! The project's chores. It has no dependencies from outside, so that it builds anywhere at once.
 
+mod compat;
 mod deb;
 mod fuzz;
 mod setup;
@@ -21,6 +22,7 @@ Usage: cargo xtask COMMAND
   test                    Run lint, all tests and test-guests, and print their total
   lint                    Check formatting, dependencies, clippy's lints and cargo doc
   test-guests             Run the tests that depend on the kernel and driver in QEMU guests
+  compat                  Check that what worked with the last release still works
   vm [TEST]...            Run whole-router tests in a QEMU guest with Debian's kernel
      [--kernel 6.1|6.12]  By default 6.1
      [--nic veth|virtio|e1000e]
@@ -58,6 +60,7 @@ fn main() -> ExitCode {
         (Some("test"), []) => test::everything(),
         (Some("lint"), []) => test::lint(),
         (Some("test-guests"), []) => vm::short_runs(),
+        (Some("compat"), []) => compat::check(),
         (Some("vm"), _) => return vm::command(rest).unwrap_or_else(|error| fail(&*error)),
         (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => lab("forwarding", rest),
         (Some("bench"), [kind, rest @ ..]) if kind == "convergence" => {
