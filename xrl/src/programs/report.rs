@@ -152,38 +152,65 @@ impl Report {
 
     /// Lines up the objects in `rows`. Each column is a heading and the key of its cells.
     pub fn table(&mut self, columns: &[(&str, &str)], rows: &Value) -> anyhow::Result<()> {
-        let rows = rows.as_array().map_or(&[][..], Vec::as_slice);
-        let mut lines = vec![String::new(); 1 + rows.len()];
-        for (heading, key) in columns {
-            let cell = |row: &Value| match &row[key] {
-                Value::Null => "-".to_owned(),
-                Value::String(text) => printable(text).into_owned(),
-                Value::Number(number)
-                    if *key != "pid"
-                        && let Some(count) = number.as_u64() =>
-                {
-                    with_commas(count)
-                }
-                other => other.to_string(),
-            };
-            let cells: Vec<_> =
-                [(*heading).to_owned()].into_iter().chain(rows.iter().map(cell)).collect();
-            let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or_default();
-            let is_numeric = rows.iter().any(|row| row[key].is_number());
-            for (line, cell) in lines.iter_mut().zip(cells) {
-                let padded = if is_numeric {
-                    format!("{cell:>width$}  ")
-                } else {
-                    format!("{cell:width$}  ")
-                };
-                line.push_str(&padded);
-            }
+        table_lines(columns, rows).iter().try_for_each(|line| self.line(line))
+    }
+}
+
+/// The spaces that make `text` fill `width` characters.
+///
+/// Use this for a width that depends on the data, because `format!` panics at one above 65,535.
+pub fn padding(text: &str, width: usize) -> String {
+    " ".repeat(width.saturating_sub(text.chars().count()))
+}
+
+fn table_lines(columns: &[(&str, &str)], rows: &Value) -> Vec<String> {
+    let rows = rows.as_array().map_or(&[][..], Vec::as_slice);
+    let mut lines = vec![String::new(); 1 + rows.len()];
+    for &(heading, key) in columns {
+        let body = rows.iter().map(|row| cell(row, key));
+        let cells: Vec<_> = [heading.to_owned()].into_iter().chain(body).collect();
+        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or_default();
+        let is_numeric = rows.iter().any(|row| row[key].is_number());
+
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            let padding = padding(&cell, width);
+            line.extend(if is_numeric { [padding, cell] } else { [cell, padding] });
+            line.push_str("  ");
         }
-        lines.iter().try_for_each(|line| self.line(line))
+    }
+    lines
+}
+
+fn cell(row: &Value, key: &str) -> String {
+    match &row[key] {
+        Value::Null => "-".to_owned(),
+        Value::String(text) => printable(text).into_owned(),
+        Value::Number(number)
+            if key != "pid"
+                && let Some(count) = number.as_u64() =>
+        {
+            with_commas(count)
+        }
+        other => other.to_string(),
     }
 }
 
 /// XRLs write "none" as empty text.
 pub fn given(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cell_of_any_width_is_lined_up() {
+        let long = "é".repeat(65_536);
+        let rows =
+            serde_json::json!([{ "text": long, "count": 1 }, { "text": "b", "count": 12_345 }]);
+        let lines = table_lines(&[("Text", "text"), ("N", "count")], &rows);
+        assert_eq!(lines[1], format!("{long}       1  "));
+        assert_eq!(lines[2], format!("b{}  12,345  ", " ".repeat(65_535)));
+    }
 }
