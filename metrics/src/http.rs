@@ -1,24 +1,32 @@
-//! As much HTTP as a scraper needs: one request on a connection.
+//! The HTTP server. It answers one request on each connection, within fixed limits.
 
+use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use socket2::{Domain, Socket, Type};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::{Mutex, Notify};
+use tokio::time::sleep;
 
-const CONNECTIONS: usize = 64;
-const REQUEST_BYTES: usize = 8192;
-const HEADERS: usize = 64;
-/// For the request to come, and again for the answer to be taken.
-const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_CONNECTIONS: usize = 64;
+const MAX_REQUEST_BYTES: usize = 8192;
+const MAX_HEADERS: usize = 64;
+/// How long a scraper has to send its request, and again to read the response.
+const SCRAPER_TIMEOUT: Duration = Duration::from_secs(5);
+const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// The address may be one that the FEA has yet to set.
+/// Listens on an address, even one that the FEA has not set yet.
 pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
@@ -28,96 +36,125 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-pub(crate) async fn serve(listener: TcpListener, collect: impl AsyncFnMut() -> String) {
+/// Serves `/metrics` with the page that `collect` makes.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    collect: impl AsyncFnMut() -> anyhow::Result<String>,
+) {
     // One collection at a time, so that many scrapers put no more load on the router than one.
-    let (collect, mut conversations) = (Mutex::new(collect), FuturesUnordered::new());
+    let collect = Mutex::new(collect);
+    let mut connections = FuturesUnordered::new();
     loop {
         tokio::select! {
-            accepted = listener.accept(), if conversations.len() < CONNECTIONS => match accepted {
-                Ok((stream, _)) => conversations.push(converse(stream, &collect)),
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                Ok((stream, _)) => connections.push(serve_connection(stream, &collect)),
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a scraper");
                     sleep(Duration::from_millis(100)).await;
                 }
             },
-            Some(outcome) = conversations.next() => if let Err(error) = outcome {
+            Some(outcome) = connections.next() => if let Err(error) = outcome {
                 tracing::debug!(%error, "lost a scraper");
             },
         }
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-enum Request {
-    Metrics {
-        with_body: bool,
-    },
-    /// With the status to answer.
-    Refused(&'static str),
-}
+async fn serve_connection(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    collect: &Mutex<impl AsyncFnMut() -> anyhow::Result<String>>,
+) -> anyhow::Result<()> {
+    let responded = &Notify::new();
+    let service = service_fn(|request| async move {
+        let response = respond(&request, collect).await;
+        responded.notify_one();
+        Ok::<_, Infallible>(response)
+    });
+    let connection = http1::Builder::new()
+        .keep_alive(false)
+        .half_close(true)
+        .title_case_headers(true)
+        .max_headers(MAX_HEADERS)
+        .max_header_size(MAX_REQUEST_BYTES)
+        .max_buf_size(MAX_REQUEST_BYTES)
+        .timer(TokioTimer::new())
+        .header_read_timeout(SCRAPER_TIMEOUT)
+        .serve_connection(TokioIo::new(stream), service);
 
-/// Nothing if more must come.
-fn parse(bytes: &[u8]) -> Option<Request> {
-    let mut headers = [httparse::EMPTY_HEADER; HEADERS];
-    let mut request = httparse::Request::new(&mut headers);
-    match request.parse(bytes) {
-        Ok(httparse::Status::Partial) if bytes.len() < REQUEST_BYTES => return None,
-        Ok(httparse::Status::Complete(_)) => {}
-        _ => return Some(Request::Refused("400 Bad Request")),
-    }
-    Some(match (request.method, request.path.and_then(|path| path.split('?').next())) {
-        (Some(method @ ("GET" | "HEAD")), Some("/metrics")) => {
-            Request::Metrics { with_body: method == "GET" }
-        }
-        (_, Some("/metrics")) => Request::Refused("405 Method Not Allowed"),
-        _ => Request::Refused("404 Not Found"),
-    })
-}
-
-async fn read(stream: &mut TcpStream) -> io::Result<Request> {
-    let mut bytes = Vec::with_capacity(REQUEST_BYTES);
-    while stream.read_buf(&mut bytes).await? > 0 {
-        if let Some(request) = parse(&bytes) {
-            return Ok(request);
-        }
-    }
-    Err(io::ErrorKind::UnexpectedEof.into())
-}
-
-async fn converse(
-    mut stream: TcpStream,
-    collect: &Mutex<impl AsyncFnMut() -> String>,
-) -> io::Result<()> {
-    let (status, body, with_body) = match timeout(PATIENCE, read(&mut stream)).await?? {
-        Request::Metrics { with_body } => ("200 OK", (*collect.lock().await)().await, with_body),
-        Request::Refused(status) => (status, format!("{status}; try GET /metrics\n"), true),
+    // hyper has no time limit for writing.
+    let write_timeout = async {
+        responded.notified().await;
+        sleep(SCRAPER_TIMEOUT).await;
     };
-    let answer = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
-         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
-        body.len(),
-        if with_body { &body } else { "" }
-    );
-    timeout(PATIENCE, stream.write_all(answer.as_bytes())).await?
+    tokio::select! {
+        outcome = connection => Ok(outcome?),
+        () = write_timeout => anyhow::bail!("the scraper does not read the response"),
+    }
+}
+
+async fn respond(
+    request: &Request<Incoming>,
+    collect: &Mutex<impl AsyncFnMut() -> anyhow::Result<String>>,
+) -> Response<String> {
+    let refusal = |status| (status, format!("{status}; try GET /metrics\n"));
+    let (status, body) = match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/metrics") => match (*collect.lock().await)().await {
+            Ok(page) => (StatusCode::OK, page),
+            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
+        },
+        (_, "/metrics") => refusal(StatusCode::METHOD_NOT_ALLOWED),
+        _ => refusal(StatusCode::NOT_FOUND),
+    };
+
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(TEXT_FORMAT));
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+    response
 }
 
 #[cfg(test)]
 mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+
     use super::*;
 
-    #[test]
-    fn only_a_whole_request_for_the_metrics_gets_them() {
-        let endless = format!("GET /metrics HTTP/1.1\r\nA: {}", "a".repeat(REQUEST_BYTES));
-        for (text, request) in [
-            ("GET /metrics?x=1 HTTP/1.0\r\n\r\n", Some(Request::Metrics { with_body: true })),
-            ("HEAD /metrics HTTP/1.1\r\n\r\n", Some(Request::Metrics { with_body: false })),
-            ("GET /metrics HTTP/1.1\r\nHost:", None),
-            ("PUT /metrics HTTP/1.1\r\n\r\n", Some(Request::Refused("405 Method Not Allowed"))),
-            ("GET / HTTP/1.1\r\n\r\n", Some(Request::Refused("404 Not Found"))),
-            ("\x16\x03\x01", Some(Request::Refused("400 Bad Request"))),
-            (&endless, Some(Request::Refused("400 Bad Request"))),
+    /// Sends a request, and reads the response only after the server has closed the connection.
+    async fn exchange(request: &str, page: &str) -> (anyhow::Result<()>, String) {
+        let (mut client, server) = duplex(4 * MAX_REQUEST_BYTES);
+        client.write_all(request.as_bytes()).await.unwrap();
+        let outcome = serve_connection(server, &Mutex::new(async || Ok(page.to_owned()))).await;
+        let mut response = String::new();
+        client.read_to_string(&mut response).await.unwrap();
+        (outcome, response)
+    }
+
+    #[tokio::test]
+    async fn only_a_whole_request_for_the_metrics_gets_them() {
+        let long = format!("GET /metrics HTTP/1.1\r\nA: {}\r\n\r\n", "a".repeat(MAX_REQUEST_BYTES));
+        for (request, status, has_page) in [
+            ("GET /metrics?x=1 HTTP/1.0\r\n\r\n", "200", true),
+            ("HEAD /metrics HTTP/1.1\r\n\r\n", "200", false),
+            ("PUT /metrics HTTP/1.1\r\n\r\n", "405", false),
+            ("GET / HTTP/1.1\r\n\r\n", "404", false),
+            ("\x16\x03\x01", "400", false),
+            (&long, "431", false),
         ] {
-            assert_eq!(parse(text.as_bytes()), request, "{text:.40}");
+            let (_, response) = exchange(request, "the page").await;
+            assert_eq!(response.split(' ').nth(1), Some(status), "{request:.40}");
+            assert_eq!(response.ends_with("the page"), has_page, "{request:.40}");
         }
+    }
+
+    #[tokio::test]
+    async fn a_scraper_that_stops_sending_or_reading_is_disconnected() {
+        let large_page = "x".repeat(100 * MAX_REQUEST_BYTES);
+        let (silent, deaf) = tokio::join!(
+            exchange("GET /metrics HTTP/1.1\r\nHost:", "the page"),
+            exchange("GET /metrics HTTP/1.1\r\n\r\n", &large_page),
+        );
+        assert!(silent.0.unwrap_err().to_string().contains("timeout"));
+        assert!(!silent.1.contains("the page"));
+        assert!(deaf.0.unwrap_err().to_string().contains("does not read"));
     }
 }

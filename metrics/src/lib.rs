@@ -19,14 +19,14 @@ pub fn main() -> ExitCode {
     xrl::process::run("Prometheus metrics", targets::metrics::SPEC, Privileges::NONE, run)
 }
 
-/// An order to listen somewhere else.
-struct Move {
+/// A request to listen on another address.
+struct ListenRequest {
     address: SocketAddr,
     answer: oneshot::Sender<Result<(), Error>>,
 }
 
 struct Exporter {
-    moves: mpsc::Sender<Move>,
+    requests: mpsc::Sender<ListenRequest>,
 }
 
 impl xif::Handler for Exporter {
@@ -36,18 +36,20 @@ impl xif::Handler for Exporter {
             .map_err(|_| Error::failed(format_args!("{address:.80?} is not an IP address")))?;
         let port = port.try_into().map_err(|_| Error::failed("a port is 65535 at most"))?;
         let (answer, outcome) = oneshot::channel();
-        let order = Move { address: SocketAddr::new(host, port), answer };
-        self.moves.try_send(order).map_err(|_| Error::failed("another address is being set"))?;
+        let request = ListenRequest { address: SocketAddr::new(host, port), answer };
+        self.requests
+            .try_send(request)
+            .map_err(|_| Error::failed("another address is being set"))?;
         xrl::later(async { outcome.await.map_err(Error::failed)? })
     }
 }
 
-/// Serves on the last address that could be had.
-async fn serve(router: Router, mut moves: mpsc::Receiver<Move>) {
-    let mut next = moves.recv().await;
+/// Serves on the last address that could be bound.
+async fn serve(router: Router, mut requests: mpsc::Receiver<ListenRequest>) {
+    let mut next = requests.recv().await;
     let mut current = None;
     let mut collector = collect::Collector::new(router);
-    while let Some(Move { address, answer }) = next {
+    while let Some(ListenRequest { address, answer }) = next {
         // The old socket is closed by now, since it may be in the way of the new one.
         let (listener, outcome) = match http::bind(address) {
             Ok(listener) => {
@@ -62,10 +64,10 @@ async fn serve(router: Router, mut moves: mpsc::Receiver<Move>) {
         };
         drop(answer.send(outcome));
         next = match listener {
-            None => moves.recv().await,
+            None => requests.recv().await,
             Some(listener) => tokio::select! {
-                next = moves.recv() => next,
-                () = http::serve(listener, async || page::encode(&collector.collect().await)) => None,
+                next = requests.recv() => next,
+                () = http::serve(listener, async || Ok(page::encode(&collector.collect().await)?)) => None,
             },
         };
     }
@@ -73,9 +75,9 @@ async fn serve(router: Router, mut moves: mpsc::Receiver<Move>) {
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
     router.set_status(Status::Ready, "");
-    let (moves, orders) = mpsc::channel(1);
-    tokio::task::spawn_local(serve(router, orders));
-    let mut exporter = Exporter { moves };
+    let (requests, receiver) = mpsc::channel(1);
+    tokio::task::spawn_local(serve(router, receiver));
+    let mut exporter = Exporter { requests };
     loop {
         match events.next().await {
             Event::Calls(calls) => targets::metrics::dispatch(&mut exporter, calls),

@@ -1,73 +1,93 @@
-//! Prometheus's text format, version 0.0.4.
+//! The page that scrapers get, in Prometheus's text format 0.0.4.
 
-use std::collections::BTreeMap;
-use std::fmt::{Display, Write};
+use std::collections::{BTreeMap, BTreeSet};
 
-use xrl::metrics::{Labels, MetricFamily, MetricKind, Metrics, Number, SampleValue};
+use prometheus::{TextEncoder, proto};
+use xrl::metrics::{Buckets, MetricFamily, MetricKind, Metrics, Number, Sample, SampleValue};
 
-/// Writes the metrics of all processes. Those of one name are written together.
-pub(crate) fn encode(all: &[Metrics]) -> String {
+const PREFIX: &str = "xorpedo_";
+
+/// Writes the metrics of all processes. The samples of one name are written together.
+pub(crate) fn encode(all: &[Metrics]) -> prometheus::Result<String> {
     let mut by_name = BTreeMap::<&str, Vec<&MetricFamily>>::new();
-    for family in all.iter().flat_map(Metrics::families) {
+    for family in all.iter().flat_map(Metrics::families).filter(|one| !one.samples.is_empty()) {
         by_name.entry(&family.name).or_default().push(family);
     }
-    let mut page = Page::default();
-    for (name, families) in by_name {
-        page.metric(families[0].kind, name, &families[0].help);
-        for sample in families.iter().flat_map(|family| &family.samples) {
-            let labels: Vec<_> = sample.labels.iter().map(|(a, b)| (&**a, &**b)).collect();
-            match &sample.value {
-                SampleValue::Number(Number::Whole(value)) => page.line("", &labels, value),
-                SampleValue::Number(Number::Real(value)) => page.line("", &labels, value),
-                SampleValue::Histogram(all) => {
-                    page.histogram(&labels, &all.bounds, &all.counts, all.sum)
-                }
-            }
-        }
-    }
-    page.text
+    let families: Vec<_> = by_name.values().map(|namesakes| merge(namesakes)).collect();
+    TextEncoder::new().encode_to_string(&families)
 }
 
-#[derive(Default)]
-struct Page<'a> {
-    text: String,
-    /// The name of the metric that was begun last.
-    name: &'a str,
+/// Joins the families of one name. Prometheus accepts one kind for a name and one sample for a set
+/// of labels, so the first of each is kept.
+fn merge(namesakes: &[&MetricFamily]) -> proto::MetricFamily {
+    let MetricFamily { name, help, kind, .. } = namesakes[0];
+    let mut seen = BTreeSet::new();
+    let samples = namesakes
+        .iter()
+        .filter(|family| family.kind == *kind)
+        .flat_map(|family| &family.samples)
+        .filter(|sample| seen.insert(BTreeSet::from_iter(&sample.labels)));
+
+    let mut family = proto::MetricFamily::default();
+    family.set_name(format!("{PREFIX}{name}"));
+    family.set_help(help.clone());
+    family.set_field_type(match kind {
+        MetricKind::Counter => proto::MetricType::COUNTER,
+        MetricKind::Gauge => proto::MetricType::GAUGE,
+        MetricKind::Histogram => proto::MetricType::HISTOGRAM,
+    });
+    family.set_metric(samples.map(|sample| metric(*kind, sample)).collect());
+    family
 }
 
-impl<'a> Page<'a> {
-    /// Begins a metric, whose samples must all follow before the next.
-    fn metric(&mut self, kind: MetricKind, name: &'a str, help: &str) {
-        let kind = match kind {
-            MetricKind::Counter => "counter",
-            MetricKind::Gauge => "gauge",
-            MetricKind::Histogram => "histogram",
-        };
-        let help = help.replace('\\', r"\\").replace('\n', r"\n");
-        self.name = name;
-        // Writing to a string cannot fail.
-        let _ = writeln!(self.text, "# HELP xorpedo_{name} {help}\n# TYPE xorpedo_{name} {kind}");
-    }
-
-    /// There is a count for each bound, of what is above the one before, and one for the rest.
-    fn histogram(&mut self, labels: Labels<'_>, bounds: &[f64], counts: &[u64], sum: f64) {
-        let mut total = 0;
-        for (bound, count) in bounds.iter().map(f64::to_string).chain(["+Inf".into()]).zip(counts) {
-            total += count;
-            self.line("_bucket", &[labels, &[("le", &bound)]].concat(), total);
+fn metric(kind: MetricKind, sample: &Sample) -> proto::Metric {
+    let mut metric = proto::Metric::from_label(sample.labels.iter().map(label).collect());
+    match &sample.value {
+        SampleValue::Histogram(buckets) => metric.set_histogram(histogram(buckets)),
+        SampleValue::Number(number) if kind == MetricKind::Counter => {
+            let mut counter = proto::Counter::default();
+            counter.set_value(real(*number));
+            metric.set_counter(counter);
         }
-        self.line("_sum", labels, sum);
-        self.line("_count", labels, total);
+        SampleValue::Number(number) => {
+            let mut gauge = proto::Gauge::default();
+            gauge.set_value(real(*number));
+            metric.set_gauge(gauge);
+        }
     }
+    metric
+}
 
-    fn line(&mut self, suffix: &str, labels: Labels<'_>, value: impl Display) {
-        let escape =
-            |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-        let labels = labels.iter().map(|(name, text)| format!("{name}=\"{}\"", escape(text)));
-        let labels = labels.collect::<Vec<_>>().join(",");
-        let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
-        let _ = writeln!(self.text, "xorpedo_{}{suffix}{labels} {value}", self.name);
+fn label((name, text): &(String, String)) -> proto::LabelPair {
+    let mut label = proto::LabelPair::default();
+    label.set_name(name.clone());
+    label.set_value(text.clone());
+    label
+}
+
+#[expect(clippy::cast_precision_loss, reason = "Prometheus stores every value as an f64")]
+fn real(number: Number) -> f64 {
+    match number {
+        Number::Whole(whole) => whole as f64,
+        Number::Real(real) => real,
     }
+}
+
+fn histogram(Buckets { bounds, counts, sum }: &Buckets) -> proto::Histogram {
+    let mut cumulative_count = 0;
+    let bucket = |(&bound, count)| {
+        cumulative_count += count;
+        let mut bucket = proto::Bucket::default();
+        bucket.set_upper_bound(bound);
+        bucket.set_cumulative_count(cumulative_count);
+        bucket
+    };
+
+    let mut histogram = proto::Histogram::default();
+    histogram.set_bucket(bounds.iter().zip(counts).map(bucket).collect());
+    histogram.set_sample_count(counts.iter().sum());
+    histogram.set_sample_sum(*sum);
+    histogram
 }
 
 #[cfg(test)]
@@ -76,9 +96,9 @@ mod tests {
 
     #[test]
     fn labels_stay_text_and_buckets_add_up() {
-        let mut page = Page::default();
-        page.metric(MetricKind::Histogram, "wait_seconds", "Waits.");
-        page.histogram(&[("who", "a\"} 1\n\\")], &[0.001], &[2, 3], 4.5);
+        let mut metrics = Metrics::default();
+        let labels = [("who", "a\"} 1\n\\")];
+        metrics.histogram("wait_seconds", "Waits.").sample(&labels, &[0.001], &[2, 3], 4.5);
         let expected = r#"# HELP xorpedo_wait_seconds Waits.
 # TYPE xorpedo_wait_seconds histogram
 xorpedo_wait_seconds_bucket{who="a\"} 1\n\\",le="0.001"} 2
@@ -86,6 +106,22 @@ xorpedo_wait_seconds_bucket{who="a\"} 1\n\\",le="+Inf"} 5
 xorpedo_wait_seconds_sum{who="a\"} 1\n\\"} 4.5
 xorpedo_wait_seconds_count{who="a\"} 1\n\\"} 5
 "#;
-        assert_eq!(page.text, expected);
+        assert_eq!(encode(&[metrics]).unwrap(), expected);
+    }
+
+    #[test]
+    fn processes_share_a_name_and_a_repeated_series_is_written_once() {
+        let process = |version| {
+            let mut metrics = Metrics::default();
+            metrics.gauge("unused", "It has no samples.");
+            metrics.counter("hellos_total", "Hellos.").sample(&[("version", version)], 7_u8);
+            metrics
+        };
+        let expected = r#"# HELP xorpedo_hellos_total Hellos.
+# TYPE xorpedo_hellos_total counter
+xorpedo_hellos_total{version="2"} 7
+xorpedo_hellos_total{version="3"} 7
+"#;
+        assert_eq!(encode(&["2", "3", "2"].map(process)).unwrap(), expected);
     }
 }

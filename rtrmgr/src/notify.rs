@@ -1,4 +1,6 @@
 //! Telling systemd how the router is, by the protocol of `sd_notify(3)`.
+//!
+//! The `sd-notify` crate is not used because it cannot reach a socket with an abstract name.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;

@@ -265,12 +265,12 @@ async fn serve_finder(
     tunnel: Link,
     target: Rc<Target>,
 ) {
-    requests.serve(|request| obey(request, &channels, &tunnel, &target)).await;
+    requests.serve(|request| handle_request(request, &channels, &tunnel, &target)).await;
     channels.borrow().values().for_each(Channel::forget_target);
     target.notify(Event::FinderLost);
 }
 
-fn obey(request: Request, channels: &Channels, tunnel: &Link, target: &Target) {
+fn handle_request(request: Request, channels: &Channels, tunnel: &Link, target: &Target) {
     let args = &request.xrl.args;
     let xrl = || Ok::<Xrl, Error>(args.text("xrl")?.parse()?);
     let done = match request.xrl.method.as_str() {

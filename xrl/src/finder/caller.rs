@@ -3,32 +3,29 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
+use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_sock_diag::SockDiagMessage;
+use netlink_packet_sock_diag::constants::{AF_INET, AF_INET6, IPPROTO_TCP, TCP_ESTABLISHED};
+use netlink_packet_sock_diag::inet::{ExtensionFlags, InetRequest, SocketId, StateFlags};
 use nix::unistd::Uid;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink};
 
 use crate::account::Account;
 
-const SOCK_DIAG_BY_FAMILY: u16 = 20;
-const TCP_ESTABLISHED: u8 = 1;
-/// Of a netlink message.
-const HEADER_BYTES: usize = 16;
-/// Of `inet_diag_msg`, and where its fields are.
-const ANSWER_BYTES: usize = 72;
-const STATE_AT: usize = 1;
-const UID_AT: usize = 64;
-const INODE_AT: usize = 68;
+/// `INET_DIAG_NOCOOKIE`, which matches any socket.
+const NO_COOKIE: [u8; 8] = [0xff; 8];
 
 /// What one connection to the Finder may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Standing {
-    /// Anything.
+pub(super) enum Trust {
+    /// It may call every method.
     Trusted,
-    /// Only look. It has no user if the kernel cannot name one.
+    /// It may call only public methods. The user is missing if the kernel cannot name one.
     Guest(Option<Uid>),
 }
 
-impl Standing {
-    /// Another host is trusted whole, since the Finder's flags have let it in.
+impl Trust {
+    /// Every user of another host is trusted, since the Finder's flags have let it in.
     pub(super) fn of(peer: SocketAddr, local: SocketAddr) -> Self {
         match owner(peer, local) {
             Ok(uid) if uid.is_root() || Account::of(uid).is_trusted() => Self::Trusted,
@@ -42,7 +39,7 @@ impl Standing {
     }
 }
 
-/// In doubt it is.
+/// Whether this host holds the address. If its addresses cannot be read, the answer is yes.
 fn is_of_this_host(address: IpAddr) -> bool {
     let is_it = |own: nix::sys::socket::SockaddrStorage| {
         own.as_sockaddr_in().is_some_and(|own| own.ip() == address)
@@ -52,29 +49,28 @@ fn is_of_this_host(address: IpAddr) -> bool {
     address.is_loopback() || held.unwrap_or(true)
 }
 
-/// An `inet_diag_req_v2` for exactly one socket.
-fn question(source: SocketAddr, destination: SocketAddr) -> Vec<u8> {
-    let addresses = [source, destination].map(|end| end.ip().to_canonical());
-    let family = if addresses[0].is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    let mut bytes = Vec::new();
-    bytes.extend(72_u32.to_ne_bytes());
-    bytes.extend(SOCK_DIAG_BY_FAMILY.to_ne_bytes());
-    // NLM_F_REQUEST, then the sequence number and the sender.
-    bytes.extend(1_u16.to_ne_bytes());
-    bytes.extend([0; 8]);
-    bytes.extend([family, libc::IPPROTO_TCP, 0, 0].map(|field| field.to_le_bytes()[0]));
-    // In any state.
-    bytes.extend([0xff; 4]);
-    bytes.extend([source, destination].iter().flat_map(|end| end.port().to_be_bytes()));
-    for address in addresses {
-        match address {
-            IpAddr::V4(address) => bytes.extend(address.octets().into_iter().chain([0; 12])),
-            IpAddr::V6(address) => bytes.extend(address.octets()),
-        }
-    }
-    // Bound to no interface, and with any cookie.
-    bytes.extend([0; 4]);
-    bytes.extend([0xff; 8]);
+/// Encodes a `sock_diag` request for exactly one socket.
+fn request(source: SocketAddr, destination: SocketAddr) -> Vec<u8> {
+    let socket_id = SocketId {
+        source_address: source.ip().to_canonical(),
+        source_port: source.port(),
+        destination_address: destination.ip().to_canonical(),
+        destination_port: destination.port(),
+        interface_id: 0,
+        cookie: NO_COOKIE,
+    };
+    let mut message = NetlinkMessage::from(SockDiagMessage::InetRequest(InetRequest {
+        family: if socket_id.source_address.is_ipv4() { AF_INET } else { AF_INET6 },
+        protocol: IPPROTO_TCP,
+        extensions: ExtensionFlags::empty(),
+        states: StateFlags::all(),
+        socket_id,
+    }));
+    message.header.flags = NLM_F_REQUEST;
+    message.finalize();
+
+    let mut bytes = vec![0; message.buffer_len()];
+    message.serialize(&mut bytes);
     bytes
 }
 
@@ -82,20 +78,22 @@ fn question(source: SocketAddr, destination: SocketAddr) -> Vec<u8> {
 fn owner(source: SocketAddr, destination: SocketAddr) -> io::Result<Uid> {
     let (kind, protocol) = (SocketType::DGRAM, Some(netlink::SOCK_DIAG));
     let socket = net::socket_with(AddressFamily::NETLINK, kind, SocketFlags::CLOEXEC, protocol)?;
-    net::send(&socket, &question(source, destination), SendFlags::empty())?;
+    net::send(&socket, &request(source, destination), SendFlags::empty())?;
+
     // The kernel has answered by the time that the request is sent.
-    let mut buffer = [0; 1024];
+    let mut buffer = [0; 4096];
     let (length, _) = net::recv(&socket, &mut buffer, RecvFlags::DONTWAIT)?;
-    let (header, answer) = buffer.split_at(HEADER_BYTES);
-    let word = |at: usize| u32::from_ne_bytes(std::array::from_fn(|byte| answer[at + byte]));
-    if header[4..6] != SOCK_DIAG_BY_FAMILY.to_ne_bytes() || length < HEADER_BYTES + ANSWER_BYTES {
-        return Err(io::Error::from_raw_os_error(word(0).wrapping_neg().cast_signed()));
+    let reply = NetlinkMessage::deserialize(&buffer[..length]).map_err(io::Error::other)?;
+    match reply.payload {
+        // A socket that has been closed reads as root's, and the lookup also finds listeners.
+        NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(found))
+            if found.header.state == TCP_ESTABLISHED && found.header.inode != 0 =>
+        {
+            Ok(Uid::from_raw(found.header.uid))
+        }
+        NetlinkPayload::Error(error) => Err(error.to_io()),
+        _ => Err(io::ErrorKind::NotConnected.into()),
     }
-    // A socket that has been closed reads as root's, and the lookup also finds listeners.
-    if answer[STATE_AT] != TCP_ESTABLISHED || word(INODE_AT) == 0 {
-        return Err(io::ErrorKind::NotConnected.into());
-    }
-    Ok(Uid::from_raw(word(UID_AT)))
 }
 
 #[cfg(test)]
@@ -111,9 +109,9 @@ mod tests {
         let client = TcpStream::connect(local).unwrap();
         let (_server, peer) = listener.accept().unwrap();
         assert_eq!(owner(peer, local).unwrap(), Uid::effective());
-        assert_eq!(Standing::of(peer, local), Standing::Trusted);
+        assert_eq!(Trust::of(peer, local), Trust::Trusted);
         client.shutdown(std::net::Shutdown::Both).unwrap();
         drop(client);
-        assert_eq!(Standing::of(peer, local), Standing::Guest(None));
+        assert_eq!(Trust::of(peer, local), Trust::Guest(None));
     }
 }

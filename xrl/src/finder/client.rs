@@ -113,7 +113,7 @@ impl Client {
 
 impl Requests {
     /// Moves messages both ways until the connection ends.
-    pub(crate) async fn serve(&mut self, mut obey: impl FnMut(Request)) {
+    pub(crate) async fn serve(&mut self, mut handle_request: impl FnMut(Request)) {
         let Self { socket, outgoing, client } = self;
         let (sink, mut incoming) = socket.split();
         let write = stream::poll_fn(|cx| outgoing.poll_recv(cx)).map(Ok).forward(sink);
@@ -121,7 +121,11 @@ impl Requests {
             while let Some(Message { sequence, body }) = incoming.next().await.transpose()? {
                 match body {
                     Body::Request(xrl) => {
-                        obey(Request { xrl, sequence, outgoing: client.outgoing.clone() });
+                        handle_request(Request {
+                            xrl,
+                            sequence,
+                            outgoing: client.outgoing.clone(),
+                        });
                     }
                     Body::Reply(result) => {
                         if let Some(call) = client.calls.borrow_mut().unanswered.remove(&sequence) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use super::caller::Standing;
+use super::caller::Trust;
 use super::{FORGET_TARGET, FORGET_XRL, NO_METHOD_NOTE, TUNNEL, guests};
 use crate::limits::{ENTRIES_PER_GUEST, ENTRIES_PER_TARGET, TARGETS_PER_CLIENT};
 use crate::locator::{FINDER, check_method, check_target};
@@ -13,12 +13,12 @@ use crate::{Args, Error, Xrl};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ClientId {
     pub serial: u64,
-    pub standing: Standing,
+    pub trust: Trust,
 }
 
 impl ClientId {
     pub(super) fn is_guest(self) -> bool {
-        self.standing != Standing::Trusted
+        self.trust != Trust::Trusted
     }
 
     /// How many targets it may register, and how many XRLs or watches in each.
@@ -32,7 +32,7 @@ impl ClientId {
 }
 
 /// A request that the Finder must send.
-pub(super) enum Notice {
+pub(super) enum Notification {
     To(ClientId, Xrl),
     ToAll(Xrl),
 }
@@ -70,13 +70,13 @@ impl Entry {
     }
 
     /// The request that makes this target run `event` about `subject`.
-    fn tunnel(&self, event: &str, subject: &Entry) -> Option<Notice> {
+    fn tunnel(&self, event: &str, subject: &Entry) -> Option<Notification> {
         let keyed = &self.methods.get(event)?.first()?.method;
         let args = Args::new()
             .with("target_class", &subject.class)
             .with("target_instance", &subject.instance);
         let inner = Args::new().with("xrl", Xrl::new(&self.instance, keyed, args).to_string());
-        Some(Notice::To(self.client, Xrl::new(&self.instance, TUNNEL, inner)))
+        Some(Notification::To(self.client, Xrl::new(&self.instance, TUNNEL, inner)))
     }
 }
 
@@ -84,7 +84,7 @@ impl Entry {
 pub(super) struct Registry {
     /// Oldest first, so the first enabled instance of a class is its primary.
     entries: Vec<Entry>,
-    pub notices: Vec<Notice>,
+    pub notifications: Vec<Notification>,
 }
 
 fn key() -> Result<String, Error> {
@@ -228,9 +228,10 @@ impl Registry {
             for name in [Some(instance), primary.then_some(class)].into_iter().flatten() {
                 let forget = Xrl::new(name, FORGET_TARGET, Args::new().with("target_name", name));
                 if client.is_guest() {
-                    self.notices.extend(callers.iter().map(|&to| Notice::To(to, forget.clone())));
+                    self.notifications
+                        .extend(callers.iter().map(|&to| Notification::To(to, forget.clone())));
                 } else {
-                    self.notices.push(Notice::ToAll(forget));
+                    self.notifications.push(Notification::ToAll(forget));
                 }
             }
         }
@@ -241,7 +242,7 @@ impl Registry {
             .iter()
             .filter(|watcher| watcher.watches.iter().any(|watch| subject.is_watched_by(watch)));
         let event = if visible { BIRTH } else { DEATH };
-        self.notices.extend(watchers.filter_map(|watcher| watcher.tunnel(event, subject)));
+        self.notifications.extend(watchers.filter_map(|watcher| watcher.tunnel(event, subject)));
     }
 
     /// Returns the keyed name that the target must accept in place of the plain one.
@@ -275,7 +276,7 @@ impl Registry {
         let removed = entry.methods.remove(&xrl.method);
         entry.resolutions -= removed.ok_or_else(|| Error::failed("it is not registered"))?.len();
         let args = Args::new().with("xrl", xrl.to_string());
-        self.notices.push(Notice::ToAll(Xrl::new(&xrl.target, FORGET_XRL, args)));
+        self.notifications.push(Notification::ToAll(Xrl::new(&xrl.target, FORGET_XRL, args)));
         Ok(())
     }
 
@@ -328,7 +329,7 @@ impl Registry {
         }
         if !watcher.watches.contains(&watch) {
             let running = subjects.filter(|subject| subject.enabled);
-            self.notices.extend(running.filter_map(|subject| watcher.tunnel(BIRTH, subject)));
+            self.notifications.extend(running.filter_map(|subject| watcher.tunnel(BIRTH, subject)));
             self.entries[index].watches.insert(watch);
         }
         Ok(())

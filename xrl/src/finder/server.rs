@@ -14,10 +14,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::codec::Framed;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::caller::Standing;
+use super::caller::Trust;
 use super::message::{Body, Codec, Message};
 use super::methods::{self, Context};
-use super::registry::{ClientId, Notice, Registry};
+use super::registry::{ClientId, Notification, Registry};
 use super::{Access, DEFAULT_ADDRESS, HELLO};
 use crate::limits::{CONNECTIONS, CONNECTIONS_PER_GUEST, FINDER_QUEUE, GUEST_CONNECTIONS};
 use crate::transport::accepted;
@@ -33,18 +33,18 @@ pub struct BindError {
     pub error: io::Error,
 }
 
-enum Order {
+enum ServerCommand {
     Send(Xrl),
     Probe,
 }
 
 struct Peer {
-    orders: mpsc::Sender<Order>,
+    commands: mpsc::Sender<ServerCommand>,
     /// Ends the peer's task when the peer is removed.
     _connected: DropGuard,
 }
 
-struct Hub {
+struct ServerState {
     access: Access,
     registry: Registry,
     peers: HashMap<ClientId, Peer>,
@@ -52,14 +52,14 @@ struct Hub {
     shutdown_asked: Rc<Notify>,
 }
 
-impl Hub {
+impl ServerState {
     /// Guests cannot take all the room, nor one of them all the guests' room.
     fn has_room_for(&self, new: ClientId) -> bool {
         let guests = || self.peers.keys().filter(|client| client.is_guest());
         self.peers.len() < CONNECTIONS
             && (!new.is_guest()
                 || guests().count() < GUEST_CONNECTIONS
-                    && guests().filter(|old| old.standing == new.standing).count()
+                    && guests().filter(|old| old.trust == new.trust).count()
                         < CONNECTIONS_PER_GUEST)
     }
 
@@ -80,17 +80,17 @@ impl Hub {
         self.deliver();
     }
 
-    /// Queues the registry's notices. A peer whose queue is full would miss one, so it must go.
+    /// Queues the registry's notifications. A peer whose queue is full would miss one, so it must go.
     fn deliver(&mut self) {
         let mut stuck = Vec::new();
-        for notice in std::mem::take(&mut self.registry.notices) {
-            let (only, xrl) = match notice {
-                Notice::To(client, xrl) => (Some(client), xrl),
-                Notice::ToAll(xrl) => (None, xrl),
+        for notification in std::mem::take(&mut self.registry.notifications) {
+            let (only, xrl) = match notification {
+                Notification::To(client, xrl) => (Some(client), xrl),
+                Notification::ToAll(xrl) => (None, xrl),
             };
             for (&client, peer) in &self.peers {
                 if only.is_none_or(|only| only == client)
-                    && peer.orders.try_send(Order::Send(xrl.clone())).is_err()
+                    && peer.commands.try_send(ServerCommand::Send(xrl.clone())).is_err()
                 {
                     stuck.push(client);
                 }
@@ -107,7 +107,7 @@ impl Hub {
 
 /// A running Finder. Dropping it disconnects every process.
 pub struct Finder {
-    hub: Rc<RefCell<Hub>>,
+    server: Rc<RefCell<ServerState>>,
     address: SocketAddr,
     stopped: CancellationToken,
 }
@@ -128,7 +128,7 @@ impl Finder {
             listeners.push(bind(SocketAddr::new(host, bound.port())).await?.1);
         }
 
-        let hub = Rc::new(RefCell::new(Hub {
+        let server = Rc::new(RefCell::new(ServerState {
             access,
             registry: Registry::default(),
             peers: HashMap::new(),
@@ -137,10 +137,10 @@ impl Finder {
         }));
         let stopped = CancellationToken::new();
         for listener in listeners {
-            let accept = accept(listener, Rc::clone(&hub));
+            let accept = accept(listener, Rc::clone(&server));
             tokio::task::spawn_local(stopped.clone().run_until_cancelled_owned(accept));
         }
-        Ok(Self { hub, address: SocketAddr::new(DEFAULT_ADDRESS.ip(), bound.port()), stopped })
+        Ok(Self { server, address: SocketAddr::new(DEFAULT_ADDRESS.ip(), bound.port()), stopped })
     }
 
     /// Where processes on this host reach the Finder.
@@ -150,16 +150,18 @@ impl Finder {
 
     /// Sends a keepalive at once to a class or instance that has probably died.
     pub fn hint(&self, target: &str) {
-        let hub = self.hub.borrow();
-        for peer in hub.registry.clients_of(target).filter_map(|client| hub.peers.get(&client)) {
+        let server = self.server.borrow();
+        for peer in
+            server.registry.clients_of(target).filter_map(|client| server.peers.get(&client))
+        {
             // A peer whose queue is full is about to be disconnected anyway.
-            drop(peer.orders.try_send(Order::Probe));
+            drop(peer.commands.try_send(ServerCommand::Probe));
         }
     }
 
     /// Waits until somebody calls the Finder's `common/0.1/shutdown`.
     pub async fn shutdown_asked(&self) {
-        let asked = Rc::clone(&self.hub.borrow().shutdown_asked);
+        let asked = Rc::clone(&self.server.borrow().shutdown_asked);
         asked.notified().await;
     }
 }
@@ -167,37 +169,37 @@ impl Finder {
 impl Drop for Finder {
     fn drop(&mut self) {
         self.stopped.cancel();
-        self.hub.borrow_mut().peers.clear();
+        self.server.borrow_mut().peers.clear();
     }
 }
 
-async fn accept(listener: TcpListener, hub: Rc<RefCell<Hub>>) {
+async fn accept(listener: TcpListener, server: Rc<RefCell<ServerState>>) {
     loop {
         let Some((stream, peer)) = accepted(listener.accept().await).await else { continue };
-        let state = &mut *hub.borrow_mut();
+        let state = &mut *server.borrow_mut();
         let Some(local) = stream.local_addr().ok().filter(|&own| state.access.permits(peer, own))
         else {
             tracing::warn!(%peer, "refused a host that is not permitted; see the flags -a and -n");
             continue;
         };
         state.last_client += 1;
-        let client = ClientId { serial: state.last_client, standing: Standing::of(peer, local) };
+        let client = ClientId { serial: state.last_client, trust: Trust::of(peer, local) };
         if !state.has_room_for(client) {
             tracing::warn!(%peer, "refused a process: too many are connected already");
             continue;
         }
-        let (orders, inbox) = mpsc::channel(FINDER_QUEUE);
+        let (commands, inbox) = mpsc::channel(FINDER_QUEUE);
         let removed = CancellationToken::new();
-        state.peers.insert(client, Peer { orders, _connected: removed.clone().drop_guard() });
-        let hub = Rc::clone(&hub);
+        state.peers.insert(client, Peer { commands, _connected: removed.clone().drop_guard() });
+        let server = Rc::clone(&server);
         tokio::task::spawn_local(removed.run_until_cancelled_owned(async move {
-            match converse(stream, client, inbox, &hub).await {
+            match serve_client(stream, client, inbox, &server).await {
                 Err(error) if is_misbehaviour(&error) => {
                     tracing::warn!(%peer, %error, "disconnected a process");
                 }
                 _ => tracing::debug!(%peer, "a process left"),
             }
-            hub.borrow_mut().disconnect(client);
+            server.borrow_mut().disconnect(client);
         }));
     }
 }
@@ -207,15 +209,15 @@ fn is_misbehaviour(error: &io::Error) -> bool {
 }
 
 /// Serves one process until it leaves, breaks the protocol or misses a keepalive.
-async fn converse(
+async fn serve_client(
     stream: TcpStream,
     client: ClientId,
-    mut orders: mpsc::Receiver<Order>,
-    hub: &RefCell<Hub>,
+    mut commands: mpsc::Receiver<ServerCommand>,
+    server: &RefCell<ServerState>,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let mut socket = Framed::new(stream, Codec::new());
-    let interval = hub.borrow().access.keepalive;
+    let interval = server.borrow().access.keepalive;
     let mut sequence = 0_u32;
     let mut unanswered_hello = None;
     // When the next hello is due, or the answer to the last one.
@@ -232,9 +234,9 @@ async fn converse(
         };
         let message = tokio::select! {
             biased;
-            Some(order) = orders.recv() => match order {
-                Order::Send(xrl) => request(xrl),
-                Order::Probe => {
+            Some(command) = commands.recv() => match command {
+                ServerCommand::Send(xrl) => request(xrl),
+                ServerCommand::Probe => {
                     deadline = Instant::now() + PROBE_PATIENCE.min(interval);
                     hello(&mut unanswered_hello)
                 }
@@ -242,7 +244,7 @@ async fn converse(
             message = socket.next() => match message.transpose()? {
                 None => return Ok(()),
                 Some(Message { sequence, body: Body::Request(xrl) }) => {
-                    Message { sequence, body: Body::Reply(hub.borrow_mut().serve(client, &xrl)) }
+                    Message { sequence, body: Body::Reply(server.borrow_mut().serve(client, &xrl)) }
                 }
                 Some(Message { sequence, .. }) => {
                     if unanswered_hello.take_if(|hello| *hello == sequence).is_some() {

@@ -209,6 +209,7 @@ impl Style {
         out.write_str(": ")
     }
 
+    /// The JSON format of `tracing-subscriber` is not used, because its keys cannot be set to these.
     fn json(&self, event: &Event<'_>) -> serde_json::Value {
         let mut object = serde_json::json!({
             "time": jiff::Timestamp::now().to_string(),
