@@ -7,7 +7,7 @@ use bench::table::Table;
 use criterion::{Criterion, SamplingMode, Throughput};
 use fea_ebpf::group::GroupId;
 use ipnet::IpNet;
-use rib::route::{Metric, Offer, Scope, Target};
+use rib::route::{Metric, ProtocolRoute, Scope, Target};
 use rib::table::{Expect, Source, Subscription};
 use xrl_interfaces::mirror::{Address, Interface, Tree, Vif};
 use xrl_interfaces::{Family, Ipv4, Ipv6};
@@ -37,7 +37,7 @@ fn fill_rib<F: Family>(prefixes: &[IpNet]) -> anyhow::Result<usize> {
             table.set(
                 "ebgp",
                 net,
-                Some(&Offer::single(Target::Gateway(gateway), Metric(0))),
+                Some(&ProtocolRoute::single(Target::Gateway(gateway), Metric(0))),
                 Expect::Absent,
             )?;
         }

@@ -14,7 +14,7 @@ use crate::route::{Path, Port};
 pub struct Links<F: Family> {
     up: BTreeSet<Rc<Port>>,
     own: BTreeSet<F::Addr>,
-    /// Each with its port and our address on it.
+    /// The connected subnets, each with its port and our address on it.
     subnets: PrefixMap<F::Net, Path<F>>,
 }
 

@@ -1,4 +1,4 @@
-//! What protocols offer, and what the RIB makes of it.
+//! Routes and next hops, as protocols give them and as the RIB resolves them.
 
 use std::fmt;
 use std::rc::Rc;
@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use xrl::Instance;
 use xrl_interfaces::Family;
 
-/// How much a protocol is trusted. The lowest wins.
+/// An administrative distance. The route with the lowest is preferred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Distance(pub u8);
 
@@ -15,15 +15,16 @@ pub struct Distance(pub u8);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Metric(pub u32);
 
-/// A mark that one policy sets for another.
+/// A route tag, which one policy sets and another can match.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tag(pub u32);
 
+/// Whether a protocol is an IGP or an EGP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
-    /// Its routes may resolve next hops.
+    /// The routes of an IGP may resolve next hops.
     Interior,
-    /// Its routes never do, so that a peer cannot capture the way to itself.
+    /// The routes of an EGP never resolve next hops, so a peer cannot divert the traffic to itself.
     Exterior,
 }
 
@@ -33,11 +34,11 @@ pub struct Origin {
     pub protocol: String,
     pub scope: Scope,
     pub distance: Distance,
-    /// The process whose death ends the routes. Nothing, while they are retained without one.
+    /// The process that owns the routes. There is none while they are retained after its death.
     pub owner: Option<Instance>,
 }
 
-/// A way out of the router.
+/// An outgoing interface.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Port {
     pub interface: String,
@@ -74,13 +75,16 @@ pub type NextHops<F> = SmallVec<[NextHop<F>; 1]>;
 
 /// A protocol's route for one prefix.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Offer<F: Family> {
+pub struct ProtocolRoute<F: Family> {
     pub hops: NextHops<F>,
     pub metric: Metric,
     pub tag: Tag,
 }
 
-impl<F: Family> Offer<F> {
+#[deprecated(note = "renamed to ProtocolRoute")]
+pub type Offer<F> = ProtocolRoute<F>;
+
+impl<F: Family> ProtocolRoute<F> {
     pub fn single(target: Target<F>, metric: Metric) -> Self {
         Self { hops: [NextHop { target, metric: Metric(0) }].into(), metric, tag: Tag(0) }
     }
@@ -94,7 +98,7 @@ pub struct Path<F: Family> {
     pub neighbour: F::Addr,
 }
 
-/// Sorted and without repeats. None at all is a blackhole.
+/// A route's paths, sorted and without repeats. A route without paths is a blackhole.
 pub type Paths<F> = Rc<[Path<F>]>;
 
 /// Why a route cannot be used for now.
@@ -117,7 +121,7 @@ impl fmt::Display for Unusable {
     }
 }
 
-/// Names one set of next hops in a table, whatever paths it resolves to. It is never reused.
+/// Identifies a next-hop group to the FEA, whatever paths it resolves to. It is never reused.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SetId(pub u64);
 
@@ -131,7 +135,7 @@ pub struct Route<F: Family> {
     pub set: SetId,
 }
 
-/// Routes that do the same are equal, whichever next hops have led to their paths.
+/// Routes with the same paths are equal, even if their next-hop groups differ.
 impl<F: Family> PartialEq for Route<F> {
     fn eq(&self, other: &Self) -> bool {
         (&self.origin, self.metric, self.tag, &self.paths)
@@ -140,7 +144,7 @@ impl<F: Family> PartialEq for Route<F> {
 }
 
 impl<F: Family> Route<F> {
-    /// The neighbour that the classic interfaces, which have room for one, are told.
+    /// The neighbour on the first path. XORP's interfaces have room for only one.
     pub fn first_neighbour(&self) -> F::Addr {
         self.paths.first().map_or(F::UNSPECIFIED, |path| path.neighbour)
     }

@@ -1,34 +1,33 @@
-//! The RIB as an XRL target: it owns the tables and keeps their subscribers supplied.
+//! The RIB as an XRL target. It holds the parts and passes data from one to the next:
+//!
+//! ```text
+//! Interfaces ─────────┐
+//!                     ├─► FamilyTables ─► Outbox ─► the FEA and other subscribers
+//! protocols' routes ──┘
+//! ```
 
-mod batches;
-mod edge;
-mod export;
-mod failures;
-mod handlers;
-mod metrics;
-mod packing;
-mod query;
-mod redist;
-mod restart;
-mod tables;
-mod watch;
+mod classic;
+mod extensions;
+
+use std::time::Instant;
 
 use anyhow::{Context, bail};
-use futures_util::StreamExt;
-use xrl::{Error, ErrorCode, Instance, Router};
-use xrl_interfaces::mirror::{Mirror, Tree};
-use xrl_interfaces::{Ipv4, Ipv6, fea_routes_v0_1, ifmgr_replicator_v0_1};
+use xrl::{Instance, Router};
+use xrl_interfaces::fea_routes_v0_1::GetRetentionResults;
+use xrl_interfaces::mirror::Mirror;
+use xrl_interfaces::{Ipv4, Ipv6};
 
-use export::{Delivery, Outbox, Style};
-use failures::ConflictPolicy;
-use restart::Startup;
-use tables::Tables;
+use crate::export::{Delivery, Outbox};
+use crate::faults::Faults;
+use crate::fea::{FEA_CLASS, FeaSession};
+use crate::interfaces::Interfaces;
+use crate::table::Source;
+use crate::tables::FamilyTables;
 
-pub(crate) const FEA: &str = "fea";
-
-/// Whether the winners go to the FEA.
+/// The state that `start_rib`, `stop_rib` and `disable_rib` set. The FEA gets routes only while the
+/// RIB is running.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Operation {
+enum AdminState {
     Running,
     Stopped,
     Disabled,
@@ -36,26 +35,20 @@ enum Operation {
 
 pub(crate) struct Service {
     router: Router,
-    v4: Tables<Ipv4>,
-    v6: Tables<Ipv6>,
+    interfaces: Interfaces,
+    v4: FamilyTables<Ipv4>,
+    v6: FamilyTables<Ipv6>,
     outbox: Outbox,
-    fea: Option<Instance>,
-    fea_style: Style,
-    startup: Startup,
-    conflict_policy: ConflictPolicy,
-    operation: Operation,
-    mirror: Mirror,
-    /// From the FEA, once it has sent them.
-    interfaces: Option<Tree>,
-    /// From `new_vif`.
-    declared: Tree,
-    errors_are_fatal: bool,
-    fatal: Option<Error>,
+    fea: Option<FeaSession>,
+    faults: Faults,
+    state: AdminState,
+    /// Every protocol of the configuration has added its tables.
+    is_startup_complete: bool,
 }
 
 impl AsMut<Mirror> for Service {
     fn as_mut(&mut self) -> &mut Mirror {
-        &mut self.mirror
+        &mut self.interfaces.mirror
     }
 }
 
@@ -64,38 +57,25 @@ impl Service {
         Self {
             outbox: Outbox::new(router.clone()),
             router,
-            v4: Tables::default(),
-            v6: Tables::default(),
+            interfaces: Interfaces::default(),
+            v4: FamilyTables::default(),
+            v6: FamilyTables::default(),
             fea: None,
-            fea_style: Style::Batches,
-            startup: Startup::default(),
-            conflict_policy: ConflictPolicy::Keep,
-            operation: Operation::Running,
-            mirror: Mirror::default(),
-            interfaces: None,
-            declared: Tree::new(),
-            errors_are_fatal: false,
-            fatal: None,
+            faults: Faults::default(),
+            state: AdminState::Running,
+            is_startup_complete: false,
         }
     }
 
     pub(crate) async fn target_born(&mut self, instance: Instance) -> anyhow::Result<()> {
-        if instance.class == FEA && self.fea.is_none() {
-            let asked =
-                fea_routes_v0_1::Client::new(&self.router, &instance.name).get_retention().await;
-            if asked.is_err_and(|error| error.code == ErrorCode::NoSuchMethod) {
-                self.fea_style = Style::ClassicFea;
-            }
-            let replicator = ifmgr_replicator_v0_1::Client::new(&self.router, &instance.name);
-            let registered = replicator.register_ifmgr_mirror(self.router.instance()).await;
-            registered.context("cannot follow the FEA's interfaces")?;
-            self.fea = Some(instance);
+        if instance.class == FEA_CLASS && self.fea.is_none() {
+            self.fea = Some(FeaSession::open(&self.router, instance).await?);
         }
         Ok(())
     }
 
     pub(crate) fn target_died(&mut self, instance: &Instance) -> anyhow::Result<()> {
-        if self.fea.as_ref() == Some(instance) {
+        if self.fea.as_ref().is_some_and(|fea| fea.instance == *instance) {
             bail!("the FEA has died");
         }
         self.v4.forget(instance);
@@ -103,59 +83,44 @@ impl Service {
         Ok(())
     }
 
-    /// Waits until a subscriber has taken a batch.
+    /// When the next stale routes expire.
+    pub(crate) fn next_sweep(&self) -> Option<Instant> {
+        self.v4.next_sweep().into_iter().chain(self.v6.next_sweep()).min()
+    }
+
+    /// Waits until a subscriber has answered a batch.
     pub(crate) async fn next_delivery(&mut self) -> Option<Delivery> {
-        self.outbox.in_flight.next().await
+        self.outbox.next_delivery().await
     }
 
     pub(crate) fn delivered(&mut self, delivery: Delivery) -> anyhow::Result<()> {
         self.v4.delivered(&delivery);
         self.v6.delivered(&delivery);
-        match delivery.result {
-            Err(error) if self.fea.as_ref().is_some_and(|fea| fea.name == delivery.target) => {
-                Err(error).context("cannot send routes to the FEA")
-            }
-            Err(error) => {
-                tracing::info!(target = ?delivery.target, %error, "stopped redistributing");
-                Ok(())
-            }
-            Ok(()) => Ok(()),
+
+        let Err(error) = delivery.result else { return Ok(()) };
+        if self.fea.as_ref().is_some_and(|fea| fea.instance.name == delivery.target) {
+            return Err(error).context("cannot send routes to the FEA");
         }
+        tracing::info!(target = ?delivery.target, %error, "stopped redistributing");
+        Ok(())
     }
 
     /// Takes in what the last event changed, and sends on what follows from it.
     pub(crate) async fn publish(&mut self) -> anyhow::Result<()> {
-        if let Some(error) = self.fatal.take() {
+        if let Some(error) = self.faults.take_fatal() {
             return Err(error).context("a route could not be changed, and that is fatal");
         }
-        if let Some(tree) = self.mirror.take_news() {
-            let first = self.interfaces.replace(tree).is_none();
-            self.follow_interfaces();
-            if first {
-                self.feed_fea();
-            }
-        }
-        self.review_stale_routes().await;
-        self.publish_moves().await;
+        self.sync_interfaces();
+        self.sweep_stale_routes().await;
+
+        self.publish_group_updates().await;
         self.v4.publish(&mut self.outbox);
         self.v6.publish(&mut self.outbox);
         self.report_end_of_routes();
         Ok(())
     }
 
-    /// Has moved next hops on their way before the slow look at each route that may follow.
-    async fn publish_moves(&mut self) {
-        let mut v4 = self.v4.unicast.table.begin_settling();
-        let mut v6 = self.v6.unicast.table.begin_settling();
-        let (moves4, moves6) = (v4.take_moves(), v6.take_moves());
-        if let Some(fea) = self.fea.as_ref().filter(|_| moves4.len() + moves6.len() > 0) {
-            self.outbox.send_moves(&fea.name, &moves4);
-            self.outbox.send_moves(&fea.name, &moves6);
-            tokio::task::yield_now().await;
-        }
-    }
-
-    /// Sends what is still to be sent, lest the FEA retain a route that was withdrawn.
+    /// Sends everything that is still queued, so that the FEA retains no withdrawn route.
     pub(crate) async fn flush(&mut self) -> anyhow::Result<()> {
         while let Some(delivery) = self.next_delivery().await {
             self.delivered(delivery)?;
@@ -164,24 +129,72 @@ impl Service {
         Ok(())
     }
 
-    fn follow_interfaces(&mut self) {
-        let trees = || self.interfaces.iter().chain([&self.declared]);
-        self.v4.set_links(&crate::links::Links::new(trees()));
-        self.v6.set_links(&crate::links::Links::new(trees()));
-    }
-
-    fn set_operation(&mut self, operation: Operation) {
-        let was_running = std::mem::replace(&mut self.operation, operation) == Operation::Running;
-        if was_running != (operation == Operation::Running) {
-            self.feed_fea();
+    /// Follows the FEA's interfaces. The FEA gets no routes before it has first sent them.
+    fn sync_interfaces(&mut self) {
+        let was_synced = self.interfaces.is_synced();
+        if self.interfaces.sync() {
+            self.update_links();
+            if !was_synced {
+                self.resubscribe_fea();
+            }
         }
     }
 
-    /// Starts the FEA's table afresh.
-    fn feed_fea(&mut self) {
-        if let Some(fea) = &self.fea {
-            self.v4.feed_fea(&fea.name, self.fea_style, self.operation == Operation::Running);
-            self.v6.feed_fea(&fea.name, self.fea_style, self.operation == Operation::Running);
+    fn update_links(&mut self) {
+        self.v4.set_links(&self.interfaces.links());
+        self.v6.set_links(&self.interfaces.links());
+    }
+
+    /// Keeps stale routes for as long as the FEA would, and removes those that have expired.
+    async fn sweep_stale_routes(&mut self) {
+        let needs_retention = self.v4.needs_retention_time() || self.v6.needs_retention_time();
+        let retention = match &self.fea {
+            Some(fea) if needs_retention => fea.retention().await,
+            _ => GetRetentionResults::default(),
+        };
+        let now = Instant::now();
+        self.v4.retain_for(retention.seconds4, now);
+        self.v6.retain_for(retention.seconds6, now);
+    }
+
+    /// Sends changed next-hop groups to the FEA, ahead of the slow walk over the routes that use them.
+    async fn publish_group_updates(&mut self) {
+        let mut v4 = self.v4.unicast.table.begin_resolving();
+        let mut v6 = self.v6.unicast.table.begin_resolving();
+        let (updates4, updates6) = (v4.take_group_updates(), v6.take_group_updates());
+
+        if let Some(fea) = &self.fea
+            && !(updates4.is_empty() && updates6.is_empty())
+        {
+            self.outbox.send_group_updates(&fea.instance.name, &updates4);
+            self.outbox.send_group_updates(&fea.instance.name, &updates6);
+            tokio::task::yield_now().await;
         }
+    }
+
+    fn report_end_of_routes(&mut self) {
+        let Some(fea) = self.fea.as_mut().filter(|_| self.is_startup_complete) else { return };
+        if self.v4.unicast.is_fea_complete() {
+            fea.report_end_of_routes(true);
+        }
+        if self.v6.unicast.is_fea_complete() {
+            fea.report_end_of_routes(false);
+        }
+    }
+
+    fn set_state(&mut self, state: AdminState) {
+        let was_running = std::mem::replace(&mut self.state, state) == AdminState::Running;
+        if was_running != (state == AdminState::Running) {
+            self.resubscribe_fea();
+        }
+    }
+
+    /// Replaces the FEA's routes with the winners, or with nothing if the RIB is not running.
+    fn resubscribe_fea(&mut self) {
+        let Some(fea) = &self.fea else { return };
+        let source =
+            if self.state == AdminState::Running { Source::Winners } else { Source::Nothing };
+        self.v4.unicast.subscribe_fea(&fea.instance.name, source.clone(), fea.interface);
+        self.v6.unicast.subscribe_fea(&fea.instance.name, source, fea.interface);
     }
 }

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use prefix_trie::Prefix;
 use xrl_interfaces::Family;
 
-use super::Table;
-use super::view::{Candidate, Source, View};
+use super::selector::{Candidate, Selector, Source};
+use super::store::RouteStore;
 use crate::route::Route;
 
 /// How far the initial dump has come.
@@ -38,12 +38,13 @@ pub struct Subscription<F: Family> {
     pub target: String,
     pub cookie: String,
     pub source: Source,
-    /// It hears once that a set of next hops has moved, and not for each route. One may at most.
+    /// The subscriber gets one update when the paths of a next-hop group change, instead of one for
+    /// each route. Only one subscriber of a table may ask for this.
     pub follows_sets: bool,
     pub filter: ProtocolFilter,
     within: F::Net,
     dump: Dump<F::Net>,
-    /// For each changed prefix, what the subscriber has.
+    /// For each changed prefix, the route that the subscriber was last sent.
     changed: BTreeMap<F::Net, Option<Route<F>>>,
 }
 
@@ -77,71 +78,145 @@ impl<F: Family> Subscription<F> {
     }
 
     /// Remembers what the subscriber has for a prefix that is about to change.
-    pub(super) fn note(&mut self, net: F::Net, candidates: &[Candidate], view: &View<F>) {
+    fn note(&mut self, net: F::Net, candidates: &[Candidate], selector: &Selector<F>) {
         let sent = match self.dump {
             Dump::NotBegun => false,
             Dump::Through(last) => net <= last,
             Dump::Done => true,
         };
         if sent && self.within.contains(&net) {
-            self.changed.entry(net).or_insert_with(|| view.select(&self.source, candidates));
+            self.changed.entry(net).or_insert_with(|| selector.select(&self.source, candidates));
         }
     }
-}
 
-impl<F: Family> Table<F> {
-    pub fn subscribe(&mut self, subscription: Subscription<F>) {
-        self.subscriptions.push(subscription);
+    fn is(&self, target: &str, cookie: &str) -> bool {
+        self.target == target && self.cookie == cookie
     }
 
-    pub fn unsubscribe(&mut self, target: &str, cookie: &str) {
-        self.subscriptions.retain(|one| one.target != target || one.cookie != cookie);
-    }
-
-    /// Looks at up to `limit` prefixes for a subscriber. Returns nothing if it is up to date.
-    pub fn next_batch(&mut self, target: &str, cookie: &str, limit: usize) -> Option<Batch<F>> {
-        self.settle();
-        let Self { subscriptions, entries, view, .. } = self;
-        let Subscription { source, follows_sets, filter, within, dump, changed, .. } =
-            subscriptions.iter_mut().find(|one| one.target == target && one.cookie == cookie)?;
-        if *dump == Dump::Done && changed.is_empty() {
+    fn next_batch(&mut self, routes: &RouteStore<F>, limit: usize) -> Option<Batch<F>> {
+        let before = self.dump;
+        if before == Dump::Done && self.changed.is_empty() {
             return None;
         }
         // Half is kept for the dump, so that steady change cannot hold it up for good.
-        let share = if *dump == Dump::Done { limit } else { limit.div_ceil(2) };
-        let due = std::iter::from_fn(|| changed.pop_first()).take(share);
-        let mut changes: Vec<_> = due
-            .map(|(net, old)| Change {
-                net,
-                old,
-                new: entries.get(&net).and_then(|all| view.select(source, all)),
-            })
-            .collect();
+        let share = if before == Dump::Done { limit } else { limit.div_ceil(2) };
+        let mut changes = self.take_changes(routes, share);
+        self.continue_dump(routes, share, &mut changes);
+        changes.retain_mut(|change| self.apply_filter(change));
 
-        let before = *dump;
-        let rest = match before {
-            Dump::NotBegun => Some(entries.iter_from(within, true)),
-            Dump::Through(last) => Some(entries.iter_from(&last, false)),
-            Dump::Done => None,
-        };
-        if let Some(rest) = rest {
-            let mut rest = rest.take_while(|(net, _)| within.contains(net));
-            for (net, candidates) in rest.by_ref().take(share) {
-                changes.push(Change { net, old: None, new: view.select(source, candidates) });
-                *dump = Dump::Through(net);
-            }
-            if rest.next().is_none() {
-                *dump = Dump::Done;
-            }
-        }
-        for Change { old, new, .. } in &mut changes {
-            old.take_if(|route| !filter.passes(route));
-            new.take_if(|route| !filter.passes(route));
-        }
-        let set =
-            |route: &Option<Route<F>>| route.as_ref().filter(|_| *follows_sets).map(|one| one.set);
-        changes.retain(|Change { old, new, .. }| old != new || set(old) != set(new));
-        let ends_dump = before != Dump::Done && *dump == Dump::Done;
+        let ends_dump = before != Dump::Done && self.dump == Dump::Done;
         Some(Batch { begins_dump: before == Dump::NotBegun, changes, ends_dump })
+    }
+
+    fn take_changes(&mut self, routes: &RouteStore<F>, limit: usize) -> Vec<Change<F>> {
+        let current = |net| routes.selector.select(&self.source, routes.prefixes().get(&net)?);
+        let due = std::iter::from_fn(|| self.changed.pop_first()).take(limit);
+        due.map(|(net, old)| Change { net, old, new: current(net) }).collect()
+    }
+
+    fn continue_dump(
+        &mut self,
+        routes: &RouteStore<F>,
+        limit: usize,
+        changes: &mut Vec<Change<F>>,
+    ) {
+        let within = self.within;
+        let rest = match self.dump {
+            Dump::NotBegun => routes.prefixes().iter_from(&within, true),
+            Dump::Through(last) => routes.prefixes().iter_from(&last, false),
+            Dump::Done => return,
+        };
+        let mut rest = rest.take_while(|(net, _)| within.contains(net));
+        for (net, candidates) in rest.by_ref().take(limit) {
+            let new = routes.selector.select(&self.source, candidates);
+            changes.push(Change { net, old: None, new });
+            self.dump = Dump::Through(net);
+        }
+        if rest.next().is_none() {
+            self.dump = Dump::Done;
+        }
+    }
+
+    /// Removes the routes of unwanted protocols from a change, and returns whether a change is left.
+    fn apply_filter(&self, Change { old, new, .. }: &mut Change<F>) -> bool {
+        old.take_if(|route| !self.filter.passes(route));
+        new.take_if(|route| !self.filter.passes(route));
+
+        let group = |route: &Option<Route<F>>| route.as_ref().map(|route| route.set);
+        old != new || (self.follows_sets && group(old) != group(new))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Subscriptions<F: Family>(Vec<Subscription<F>>);
+
+impl<F: Family> Subscriptions<F> {
+    pub(super) fn add(&mut self, subscription: Subscription<F>) {
+        self.0.push(subscription);
+    }
+
+    pub(super) fn remove(&mut self, target: &str, cookie: &str) {
+        self.0.retain(|one| !one.is(target, cookie));
+    }
+
+    pub(super) fn forget(&mut self, is_dead: impl Fn(&str) -> bool) {
+        self.0.retain(|one| !is_dead(&one.target));
+    }
+
+    /// Whether a subscriber has this value of [`Subscription::follows_sets`].
+    pub(super) fn any(&self, follows_sets: bool) -> bool {
+        self.0.iter().any(|one| one.follows_sets == follows_sets)
+    }
+
+    /// Remembers what each subscriber has for a prefix that is about to change.
+    pub(super) fn note(&mut self, net: F::Net, candidates: &[Candidate], selector: &Selector<F>) {
+        for subscription in &mut self.0 {
+            subscription.note(net, candidates, selector);
+        }
+    }
+
+    /// Does as [`Self::note`] for the subscribers with this value of [`Subscription::follows_sets`].
+    pub(super) fn note_for(
+        &mut self,
+        follows_sets: bool,
+        net: F::Net,
+        candidates: &[Candidate],
+        selector: &Selector<F>,
+    ) {
+        for subscription in self.0.iter_mut().filter(|one| one.follows_sets == follows_sets) {
+            subscription.note(net, candidates, selector);
+        }
+    }
+
+    pub(super) fn next_batch(
+        &mut self,
+        routes: &RouteStore<F>,
+        target: &str,
+        cookie: &str,
+        limit: usize,
+    ) -> Option<Batch<F>> {
+        self.0.iter_mut().find(|one| one.is(target, cookie))?.next_batch(routes, limit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use xrl::Ipv4Net;
+
+    use super::super::fixtures::store_with;
+    use super::*;
+
+    #[test]
+    fn a_dump_comes_in_batches_and_a_filter_empties_it() {
+        let (_, routes) = store_with(&["1.0.0.0/8", "2.0.0.0/8", "3.0.0.0/8"]);
+        for (except, expected) in [("rip", [2, 1]), ("static", [0, 0])] {
+            let mut subscription =
+                Subscription::new("ospf", "", Source::Winners, Ipv4Net::default());
+            subscription.filter.except = vec![except.to_owned()];
+            let batches = std::iter::from_fn(|| subscription.next_batch(&routes, 4));
+            let shapes: Vec<_> =
+                batches.map(|one| (one.begins_dump, one.changes.len(), one.ends_dump)).collect();
+            assert_eq!(shapes, [(true, expected[0], false), (false, expected[1], true)]);
+        }
     }
 }

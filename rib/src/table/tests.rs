@@ -7,35 +7,13 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use xrl::Ipv4Net;
 use xrl_interfaces::Ipv4;
-use xrl_interfaces::mirror::{Address, Interface, Tree, Vif};
 
+use super::fixtures::links;
 use super::*;
-use crate::route::{NextHop, Port, Unusable};
+use crate::route::{NextHop, Port, Route, Unusable};
 
 const PROTOCOLS: [(&str, Scope); 3] =
     [("static", Scope::Interior), ("rip", Scope::Interior), ("ebgp", Scope::Exterior)];
-
-/// Interface `eth<n>` has 10.0.<n>.1/24.
-fn links(up: [bool; 2]) -> Links<Ipv4> {
-    let interface = |number: u8| {
-        let address = Address { enabled: true, prefix_len: 24, ..Address::default() };
-        let vif = Vif {
-            enabled: true,
-            addresses: [([10, 0, number, 1].into(), address)].into(),
-            ..Vif::default()
-        };
-        let name = format!("eth{number}");
-        (
-            name.clone(),
-            Interface {
-                enabled: up[usize::from(number)],
-                vifs: [(name, vif)].into(),
-                ..Interface::default()
-            },
-        )
-    };
-    Links::new([&Tree::from([interface(0), interface(1)])])
-}
 
 fn owner(protocol: &str) -> Instance {
     Instance { class: protocol.into(), name: format!("{protocol}-1") }
@@ -51,7 +29,7 @@ fn table() -> Table<Ipv4> {
 }
 
 fn add(table: &mut Table<Ipv4>, protocol: &str, net: &str, gateway: &str) {
-    let offer = Offer::single(Target::Gateway(gateway.parse().unwrap()), Metric(1));
+    let offer = ProtocolRoute::single(Target::Gateway(gateway.parse().unwrap()), Metric(1));
     table.set(protocol, net.parse().unwrap(), Some(&offer), Expect::Either).unwrap();
 }
 
@@ -59,8 +37,8 @@ fn neighbour(table: &mut Table<Ipv4>, addr: &str) -> Option<String> {
     table.lookup(addr.parse().unwrap()).map(|(_, route)| route.first_neighbour().to_string())
 }
 
-fn standing(table: &mut Table<Ipv4>, net: &str) -> Result<(), Unusable> {
-    table.settle();
+fn status(table: &mut Table<Ipv4>, net: &str) -> Result<(), Unusable> {
+    table.resolve_next_hops();
     table.within(net.parse().unwrap(), None).next().unwrap().1.remove(0).route.map(drop)
 }
 
@@ -68,7 +46,7 @@ fn standing(table: &mut Table<Ipv4>, net: &str) -> Result<(), Unusable> {
 fn a_recursive_route_follows_the_route_that_it_rests_on() {
     let mut table = table();
     add(&mut table, "ebgp", "192.0.2.0/24", "172.16.0.1");
-    assert_eq!(standing(&mut table, "192.0.2.0/24"), Err(Unusable::NoRoute));
+    assert_eq!(status(&mut table, "192.0.2.0/24"), Err(Unusable::NoRoute));
     add(&mut table, "static", "172.16.0.0/16", "10.0.0.2");
     assert_eq!(neighbour(&mut table, "192.0.2.1").unwrap(), "10.0.0.2");
     add(&mut table, "rip", "172.16.0.0/24", "10.0.1.2");
@@ -84,9 +62,9 @@ fn routes_that_rest_on_each_other_are_set_aside_and_others_do_without_them() {
     add(&mut table, "static", "1.0.0.0/8", "2.0.0.1");
     add(&mut table, "static", "2.0.0.0/8", "1.0.0.1");
     add(&mut table, "static", "3.0.0.0/8", "1.0.0.9");
-    assert_eq!(standing(&mut table, "1.0.0.0/8"), Err(Unusable::Loop));
-    assert_eq!(standing(&mut table, "2.0.0.0/8"), Err(Unusable::Loop));
-    assert_eq!(standing(&mut table, "3.0.0.0/8"), Ok(()));
+    assert_eq!(status(&mut table, "1.0.0.0/8"), Err(Unusable::Loop));
+    assert_eq!(status(&mut table, "2.0.0.0/8"), Err(Unusable::Loop));
+    assert_eq!(status(&mut table, "3.0.0.0/8"), Ok(()));
 }
 
 #[test]
@@ -96,8 +74,7 @@ fn a_chain_resolves_up_to_its_limit_and_no_further() {
     for link in 21..=40 {
         add(&mut table, "static", &format!("{link}.0.0.0/8"), &format!("{}.0.0.1", link - 1));
     }
-    let resolved =
-        (21..=40).filter(|link| standing(&mut table, &format!("{link}.0.0.0/8")).is_ok());
+    let resolved = (21..=40).filter(|link| status(&mut table, &format!("{link}.0.0.0/8")).is_ok());
     assert_eq!(resolved.collect::<Vec<_>>(), (21..=36).collect::<Vec<_>>());
 }
 
@@ -109,7 +86,7 @@ fn an_interest_covers_the_widest_range_with_one_answer_and_hears_of_changes() {
     let range = table.register_interest("bgp", "172.16.1.1".parse().unwrap()).range;
     assert_eq!(range.to_string(), "172.16.0.0/17");
     let heard = |table: &mut Table<Ipv4>| {
-        let routes = table.take_notices().into_iter().map(|one| one.route);
+        let routes = table.take_interest_updates().into_iter().map(|one| one.route);
         routes
             .map(|route| route.map(|route| route.first_neighbour().to_string()))
             .collect::<Vec<_>>()
@@ -126,7 +103,7 @@ fn an_interest_covers_the_widest_range_with_one_answer_and_hears_of_changes() {
 
 #[derive(Clone, Debug)]
 enum Event {
-    Set(usize, Ipv4Net, Option<Offer<Ipv4>>),
+    Set(usize, Ipv4Net, Option<ProtocolRoute<Ipv4>>),
     Links([bool; 2]),
     Distance(usize, u8),
     Restart(usize),
@@ -146,7 +123,7 @@ fn summary(route: &Route<Ipv4>) -> Summary {
 }
 
 struct Model {
-    offers: BTreeMap<(Ipv4Net, usize), Offer<Ipv4>>,
+    offers: BTreeMap<(Ipv4Net, usize), ProtocolRoute<Ipv4>>,
     distances: [u8; 3],
     up: [bool; 2],
 }
@@ -159,7 +136,11 @@ impl Model {
         self.up[usize::from(number)].then(|| format!("eth{number}"))
     }
 
-    fn in_use<'a>(&self, offer: &'a Offer<Ipv4>, reached: &Gateways) -> Vec<&'a NextHop<Ipv4>> {
+    fn in_use<'a>(
+        &self,
+        offer: &'a ProtocolRoute<Ipv4>,
+        reached: &Gateways,
+    ) -> Vec<&'a NextHop<Ipv4>> {
         let usable = offer.hops.iter().filter(|hop| match &hop.target {
             Target::Gateway(addr) => reached.contains(addr),
             Target::Interface(port, _) => self.up[usize::from(port.interface == "eth1")],
@@ -172,7 +153,7 @@ impl Model {
     }
 
     /// The usable offers, the longest prefix first and within one the preferred.
-    fn usable(&self, reached: &Gateways) -> Vec<(Ipv4Net, usize, &Offer<Ipv4>)> {
+    fn usable(&self, reached: &Gateways) -> Vec<(Ipv4Net, usize, &ProtocolRoute<Ipv4>)> {
         let mut all: Vec<_> =
             self.offers.iter().map(|(&(net, protocol), offer)| (net, protocol, offer)).collect();
         all.retain(|(_, _, offer)| !self.in_use(offer, reached).is_empty());
@@ -192,13 +173,13 @@ impl Model {
     }
 
     fn leads_to(&self, from: Ipv4Addr, to: Ipv4Addr, reached: &Gateways, steps: usize) -> bool {
-        let mut below = hops::gateways_of(self.support(from, reached).unwrap_or_default());
+        let mut below = groups::gateways_of(self.support(from, reached).unwrap_or_default());
         steps > 0 && below.any(|next| next == to || self.leads_to(next, to, reached, steps - 1))
     }
 
     fn reached(&self) -> Gateways {
         let mut allowed: Gateways =
-            self.offers.values().flat_map(|offer| hops::gateways_of(&offer.hops)).collect();
+            self.offers.values().flat_map(|offer| groups::gateways_of(&offer.hops)).collect();
         loop {
             let mut reached = Gateways::new();
             for _ in 0..=allowed.len() {
@@ -272,10 +253,8 @@ fn event() -> impl Strategy<Value = Event> {
     ];
     let hop =
         (target, 0..2_u32).prop_map(|(target, metric)| NextHop { target, metric: Metric(metric) });
-    let offer = (prop::collection::vec(hop, 1..3), 0..3_u32).prop_map(|(hops, metric)| Offer {
-        hops: hops.into(),
-        metric: Metric(metric),
-        tag: crate::route::Tag(0),
+    let offer = (prop::collection::vec(hop, 1..3), 0..3_u32).prop_map(|(hops, metric)| {
+        ProtocolRoute { hops: hops.into(), metric: Metric(metric), tag: crate::route::Tag(0) }
     });
     prop_oneof![
         12 => (0..3_usize, net, prop::option::weighted(0.7, offer)).prop_map(|(protocol, net, offer)| Event::Set(protocol, net, offer)),
@@ -311,7 +290,7 @@ struct Follower {
 impl Follower {
     /// Takes the moves and one batch.
     fn drain(&mut self, table: &mut Table<Ipv4>, limit: usize) -> bool {
-        self.sets.extend(table.begin_settling().take_moves());
+        self.sets.extend(table.begin_resolving().take_group_updates());
         let Some(batch) = table.next_batch("follower", "", limit) else { return false };
         for Change { net, new, .. } in batch.changes {
             self.routes.remove(&net);

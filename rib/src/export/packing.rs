@@ -6,10 +6,11 @@ use foldhash::HashMap;
 use xrl_interfaces::Family;
 
 use crate::route::{Origin, Path, Paths, SetId};
-use crate::table::{Batch, Change, Move};
+use crate::table::{Batch, Change, GroupUpdate};
 
+/// The arguments of `update4` or `update6`.
 #[derive(Default)]
-pub(super) struct Packed<'a, F: Family> {
+pub(crate) struct FeaUpdate<'a, F: Family> {
     pub clear: bool,
     pub sets: Vec<u64>,
     pub protocols: Vec<&'a str>,
@@ -17,43 +18,43 @@ pub(super) struct Packed<'a, F: Family> {
     pub hop_counts: Vec<u32>,
     pub paths: Vec<&'a Path<F>>,
     pub networks: Vec<F::Net>,
-    pub plans: Vec<u32>,
+    pub groups: Vec<u32>,
     pub metrics: Vec<u32>,
 }
 
-/// The FEA's limit. Recursion can multiply a route's paths beyond it.
+/// The most paths that the FEA takes in a group. Recursion can multiply a route's paths beyond it.
 const MAX_PATHS: usize = 256;
 
 fn count(count: usize) -> u32 {
     count.try_into().unwrap_or(u32::MAX)
 }
 
-impl<'a, F: Family> Packed<'a, F> {
+impl<'a, F: Family> FeaUpdate<'a, F> {
     pub(super) fn of_batch(batch: &'a Batch<F>) -> Self {
-        let (mut packed, mut known) =
+        let (mut update, mut known) =
             (Self { clear: batch.begins_dump, ..Self::default() }, HashMap::default());
         for Change { net, new, .. } in &batch.changes {
-            let plan = new.as_ref().map_or(0, |route| {
-                let add = || packed.add_plan(route.set, &route.paths, Some(&route.origin));
+            let group = new.as_ref().map_or(0, |route| {
+                let add = || update.add_group(route.set, &route.paths, Some(&route.origin));
                 *known.entry((route.set, Rc::as_ptr(&route.origin))).or_insert_with(add)
             });
-            packed.networks.push(*net);
-            packed.plans.push(plan);
-            packed.metrics.push(new.as_ref().map_or(0, |route| route.metric.0));
+            update.networks.push(*net);
+            update.groups.push(group);
+            update.metrics.push(new.as_ref().map_or(0, |route| route.metric.0));
         }
-        packed
+        update
     }
 
-    pub(super) fn of_moves(moves: &'a [Move<F>]) -> Self {
-        let mut packed = Self::default();
-        for (set, paths) in moves {
-            packed.add_plan(*set, paths, None);
+    pub(super) fn of_groups(updates: &'a [GroupUpdate<F>]) -> Self {
+        let mut update = Self::default();
+        for (set, paths) in updates {
+            update.add_group(*set, paths, None);
         }
-        packed
+        update
     }
 
-    /// Returns its number.
-    fn add_plan(&mut self, set: SetId, paths: &'a Paths<F>, origin: Option<&'a Origin>) -> u32 {
+    /// Adds a next-hop group, and returns its position, counted from 1.
+    fn add_group(&mut self, set: SetId, paths: &'a Paths<F>, origin: Option<&'a Origin>) -> u32 {
         self.sets.push(set.0);
         self.protocols.push(origin.map_or("", |origin| &origin.protocol));
         self.distances.push(origin.map_or(0, |origin| origin.distance.0.into()));

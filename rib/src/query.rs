@@ -1,4 +1,4 @@
-//! `rib_query/0.1`.
+//! The pages of `rib_query/0.1`.
 
 use std::collections::BTreeMap;
 
@@ -6,30 +6,29 @@ use ipnet::IpNet;
 use xrl::{Error, Reply};
 use xrl_interfaces::{Family, rib_query_v0_1 as query};
 
-use super::Service;
-use super::tables::Casts;
 use crate::route::{NextHop, Target};
-use crate::table::{Listed, Standing, Table};
+use crate::table::{PrefixRoutes, RouteStatus, Table};
 
-/// Each page is about a millisecond's work.
+// Each page is about a millisecond's work.
 const LISTED_PREFIXES: usize = 1024;
 const LISTED_HOPS: usize = 4096;
 const COUNTED_PREFIXES: usize = 16_384;
 
-pub(super) fn parse(text: &str) -> Result<IpNet, Error> {
+pub(crate) fn parse_prefix(text: &str) -> Result<IpNet, Error> {
     let net = text.parse::<IpNet>().map(|net| net.trunc());
     net.map_err(|_| Error::bad_args(format_args!("{text:.80} is not a prefix")))
 }
 
-fn resumption<F: Family>(range: F::Net, after: &str) -> Result<Option<F::Net>, Error> {
+/// The prefix after which a page begins, unless it is the first page.
+fn resume_after<F: Family>(range: F::Net, after: &str) -> Result<Option<F::Net>, Error> {
     if after.is_empty() {
         return Ok(None);
     }
-    let net = F::net(parse(after)?).filter(|&net| net >= range);
+    let net = F::net(parse_prefix(after)?).filter(|&net| net >= range);
     net.map(Some).ok_or_else(|| Error::bad_args("after is not within the prefix"))
 }
 
-fn offered<F: Family>(hop: &NextHop<F>) -> String {
+fn describe_next_hop<F: Family>(hop: &NextHop<F>) -> String {
     match &hop.target {
         Target::Gateway(addr) => addr.to_string(),
         Target::Interface(port, addr) if *addr == F::UNSPECIFIED => port.interface.clone(),
@@ -39,7 +38,7 @@ fn offered<F: Family>(hop: &NextHop<F>) -> String {
 }
 
 /// What decides between two usable routes, in the order of the RIB's ranking.
-fn decider<F: Family>(one: &Standing<'_, F>, other: &Standing<'_, F>) -> &'static str {
+fn tie_breaker<F: Family>(one: &RouteStatus<'_, F>, other: &RouteStatus<'_, F>) -> &'static str {
     if one.origin.distance != other.origin.distance {
         "distance"
     } else if one.metric != other.metric {
@@ -50,28 +49,29 @@ fn decider<F: Family>(one: &Standing<'_, F>, other: &Standing<'_, F>) -> &'stati
 }
 
 /// The state of the route at `index` among those of its prefix, and the reason for it.
-fn judge<F: Family>(all: &[Standing<'_, F>], index: usize) -> (&'static str, String) {
+fn state_and_reason<F: Family>(all: &[RouteStatus<'_, F>], index: usize) -> (&'static str, String) {
     let own = &all[index];
     match (&own.route, index, all.get(1)) {
         (Err(unusable), ..) => ("unusable", unusable.to_string()),
         (_, 0, None) => ("best", "the only route".to_owned()),
-        (_, 0, Some(Standing { route: Err(_), .. })) => ("best", "the only usable route".into()),
+        (_, 0, Some(RouteStatus { route: Err(_), .. })) => ("best", "the only usable route".into()),
         (_, 0, Some(next)) => {
-            ("best", format!("beats {} on {}", next.origin.protocol, decider(own, next)))
+            ("best", format!("beats {} on {}", next.origin.protocol, tie_breaker(own, next)))
         }
-        _ => {
-            ("backup", format!("loses to {} on {}", all[0].origin.protocol, decider(own, &all[0])))
-        }
+        _ => (
+            "backup",
+            format!("loses to {} on {}", all[0].origin.protocol, tie_breaker(own, &all[0])),
+        ),
     }
 }
 
 fn add_rows<F: Family>(
     page: &mut query::ListRoutesResults,
     table: &Table<F>,
-    (net, all): &Listed<'_, F>,
+    (net, all): &PrefixRoutes<'_, F>,
     select: &str,
 ) {
-    for (index, Standing { origin, metric, stale, hops, route }) in all.iter().enumerate() {
+    for (index, RouteStatus { origin, metric, stale, hops, route }) in all.iter().enumerate() {
         let wanted = match select {
             "final" => index == 0 && route.is_ok(),
             "all" => true,
@@ -80,7 +80,7 @@ fn add_rows<F: Family>(
         if !wanted {
             continue;
         }
-        let (state, reason) = judge(all, index);
+        let (state, reason) = state_and_reason(all, index);
         let paths = route.as_ref().map_or(&[][..], |route| &route.paths);
         page.networks.push(net.to_string());
         page.protocols.push(origin.protocol.clone());
@@ -88,7 +88,7 @@ fn add_rows<F: Family>(
         page.metrics.push(route.as_ref().map_or(*metric, |route| route.metric).0);
         page.states.push(state.to_owned());
         page.reasons.push(if *stale { reason + "; stale" } else { reason });
-        page.offers.push(hops.iter().map(offered).collect::<Vec<_>>().join(", "));
+        page.offers.push(hops.iter().map(describe_next_hop).collect::<Vec<_>>().join(", "));
         page.hop_counts.push(paths.len().try_into().unwrap_or(u32::MAX));
         for path in paths {
             page.gateways
@@ -99,37 +99,39 @@ fn add_rows<F: Family>(
     }
 }
 
-fn list<F: Family>(
+pub(crate) fn list<F: Family>(
     table: &mut Table<F>,
     range: F::Net,
     args: &query::ListRoutesArgs<'_>,
 ) -> Reply<query::ListRoutesResults> {
-    table.settle();
+    table.resolve_next_hops();
     let mut page = query::ListRoutesResults::default();
     if args.covering {
-        for listed in table.covering(range).iter().rev() {
-            add_rows(&mut page, table, listed, args.select);
+        for prefix_routes in table.covering(range).iter().rev() {
+            add_rows(&mut page, table, prefix_routes, args.select);
         }
         return Ok(page);
     }
-    for (count, listed) in (1..).zip(table.within(range, resumption::<F>(range, args.after)?)) {
-        add_rows(&mut page, table, &listed, args.select);
+    for (count, prefix_routes) in
+        (1..).zip(table.within(range, resume_after::<F>(range, args.after)?))
+    {
+        add_rows(&mut page, table, &prefix_routes, args.select);
         if count == LISTED_PREFIXES || page.gateways.len() >= LISTED_HOPS {
-            page.resume = listed.0.to_string();
+            page.resume = prefix_routes.0.to_string();
             break;
         }
     }
     Ok(page)
 }
 
-fn count<F: Family>(
+pub(crate) fn count<F: Family>(
     table: &mut Table<F>,
     range: F::Net,
     after: &str,
 ) -> Reply<query::CountRoutesResults> {
-    table.settle();
+    table.resolve_next_hops();
     let (mut page, mut counts) = (query::CountRoutesResults::default(), BTreeMap::new());
-    for (count, (net, all)) in (1..).zip(table.within(range, resumption::<F>(range, after)?)) {
+    for (count, (net, all)) in (1..).zip(table.within(range, resume_after::<F>(range, after)?)) {
         for (index, one) in all.iter().enumerate() {
             let [routes, best, unusable] = counts.entry(&one.origin.protocol).or_insert([0; 3]);
             *routes += 1;
@@ -145,26 +147,4 @@ fn count<F: Family>(
     [page.routes, page.best, page.unusable] =
         [0, 1, 2].map(|column| counts.values().map(|row| row[column]).collect());
     Ok(page)
-}
-
-impl query::Handler for Service {
-    fn list_routes(&mut self, args: query::ListRoutesArgs<'_>) -> Reply<query::ListRoutesResults> {
-        let casts = Casts::only(args.unicast);
-        match parse(args.prefix)? {
-            IpNet::V4(range) => list(self.v4.one(casts)?, range, &args),
-            IpNet::V6(range) => list(self.v6.one(casts)?, range, &args),
-        }
-    }
-
-    fn count_routes(
-        &mut self,
-        prefix: &str,
-        unicast: bool,
-        after: &str,
-    ) -> Reply<query::CountRoutesResults> {
-        match parse(prefix)? {
-            IpNet::V4(range) => count(self.v4.one(Casts::only(unicast))?, range, after),
-            IpNet::V6(range) => count(self.v6.one(Casts::only(unicast))?, range, after),
-        }
-    }
 }

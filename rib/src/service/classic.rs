@@ -1,20 +1,20 @@
-//! `rib/0.1`, `rib_distance/0.1` and `rib_multipath/0.1`.
+//! The handlers of XORP's `rib/0.1`.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use xrl::{Error, Instance, Ipv4Net, Ipv6Net, Reply};
-use xrl_interfaces::mirror::{Address, Interface, Vif};
-use xrl_interfaces::{Family, Ipv4, Ipv6, rib_multipath_v0_1 as multipath, rib_v0_1 as rib};
+use xrl_interfaces::{Family, Ipv4, Ipv6, rib_v0_1 as rib};
 
-use super::export::Style;
-use super::tables::Casts;
-use super::{Operation, Service};
-use crate::route::{Distance, Metric, NextHop, Offer, Port, Scope, Tag, Target};
+use super::{AdminState, Service};
+use crate::export::ClientInterface;
+use crate::input::target;
+use crate::route::{Distance, Metric, ProtocolRoute, Scope, Tag, Target};
 use crate::table::{Expect, Source};
+use crate::tables::TableChoice;
 
-macro_rules! casts {
+macro_rules! choice {
     ($args:ident) => {
-        Casts { unicast: $args.unicast, multicast: $args.multicast }
+        TableChoice { unicast: $args.unicast, multicast: $args.multicast }
     };
 }
 
@@ -33,7 +33,7 @@ macro_rules! twins {
     (@body $self:ident, $field:ident, $router:ident, $tables:ident, $body:block) => {{
         let ($router, $tables) = (&$self.router, &mut $self.$field);
         let result: Result<(), Error> = $body;
-        $self.answer(result)
+        Ok($self.faults.check(result)?)
     }};
 }
 
@@ -43,7 +43,7 @@ macro_rules! add_table {
         drop($router.watch_class($args.target_class));
         let owner =
             Instance { class: $args.target_class.into(), name: $args.target_instance.into() };
-        $tables.each(casts!($args), |one| {
+        $tables.each(choice!($args), |one| {
             Ok(one.table.add_origin($args.protocol, $scope, owner.clone())?)
         })
     }};
@@ -52,24 +52,29 @@ macro_rules! add_table {
 macro_rules! set_route {
     ($tables:ident, $args:ident, $target:expr, $expect:expr) => {{
         let tag = Tag($args.policytags.first().copied().unwrap_or_default());
-        let offer = Offer { tag, ..Offer::single($target, Metric($args.metric)) };
-        $tables.set_route(casts!($args), ($args.protocol, $args.network), Some(&offer), $expect)
+        let route = ProtocolRoute { tag, ..ProtocolRoute::single($target, Metric($args.metric)) };
+        $tables.set_route(choice!($args), ($args.protocol, $args.network), Some(&route), $expect)
     }};
 }
 
 macro_rules! subscribe {
-    ($router:ident, $tables:ident, $args:ident, $style:expr) => {{
+    ($router:ident, $tables:ident, $args:ident, $interface:expr) => {{
         drop($router.watch($args.to_xrl_target));
-        $tables.each(casts!($args), |one| {
+        $tables.each(choice!($args), |one| {
             let source = Source::parse($args.from_protocol);
-            one.subscribe(($args.to_xrl_target, $args.cookie), source, $args.network_prefix, $style)
+            one.subscribe(
+                ($args.to_xrl_target, $args.cookie),
+                source,
+                $args.network_prefix,
+                $interface,
+            )
         })
     }};
 }
 
 macro_rules! unsubscribe {
     ($tables:ident, $args:ident) => {
-        $tables.each(casts!($args), |one| {
+        $tables.each(choice!($args), |one| {
             one.unsubscribe($args.to_xrl_target, $args.cookie, &Source::parse($args.from_protocol))
         })
     };
@@ -86,13 +91,13 @@ macro_rules! queries {
             multicast: bool,
             net: $net,
         ) -> Reply<()> {
-            let casts = Casts { unicast, multicast };
-            let result = self.$tables.set_route(casts, (protocol, net), None, Expect::Present);
-            self.answer(result)
+            let choice = TableChoice { unicast, multicast };
+            let result = self.$tables.set_route(choice, (protocol, net), None, Expect::Present);
+            Ok(self.faults.check(result)?)
         }
 
         fn $lookup(&mut self, addr: $addr, unicast: bool, multicast: bool) -> Reply<$addr> {
-            let found = self.$tables.one(Casts { unicast, multicast })?.lookup(addr);
+            let found = self.$tables.one(TableChoice { unicast, multicast })?.lookup(addr);
             Ok(found.map_or(<$addr>::UNSPECIFIED, |(_, route)| route.first_neighbour()))
         }
 
@@ -100,17 +105,19 @@ macro_rules! queries {
             if !subnet.contains(&addr) {
                 Err(Error::failed(format_args!("{addr} is not in {subnet}")))?;
             }
-            self.declare_address(name, addr.into(), subnet.prefix_len())
+            self.interfaces.declare_address(name, addr.into(), subnet.prefix_len())?;
+            self.update_links();
+            Ok(())
         }
 
         fn $register(&mut self, target: &str, addr: $addr) -> Reply<rib::$results> {
             drop(self.router.watch(target));
-            let answer = self.$tables.unicast.table.register_interest(target, addr);
-            let route = answer.route.as_ref();
+            let lookup = self.$tables.unicast.table.register_interest(target, addr);
+            let route = lookup.route.as_ref();
             Ok(rib::$results {
                 resolves: route.is_some(),
-                base_addr: answer.range.network(),
-                prefix_len: answer.range.prefix_len().into(),
+                base_addr: lookup.range.network(),
+                prefix_len: lookup.range.prefix_len().into(),
                 real_prefix_len: route.map_or(0, |(net, _)| net.prefix_len().into()),
                 nexthop: route.map_or(<$addr>::UNSPECIFIED, |(_, route)| route.first_neighbour()),
                 metric: route.map_or(0, |(_, route)| route.metric.0),
@@ -133,47 +140,13 @@ macro_rules! queries {
 macro_rules! with_table {
     ($self:ident, $ipv4:expr, $unicast:expr, |$table:ident| $body:expr) => {
         if $ipv4 {
-            let $table = $self.v4.one(Casts::only($unicast))?;
+            let $table = $self.v4.one(TableChoice::only($unicast))?;
             $body
         } else {
-            let $table = $self.v6.one(Casts::only($unicast))?;
+            let $table = $self.v6.one(TableChoice::only($unicast))?;
             $body
         }
     };
-}
-
-fn target<F: Family>(addr: F::Addr, interface: &str, vif: &str) -> Target<F> {
-    match (interface, vif) {
-        ("", "") => Target::Gateway(addr),
-        ("", vif) => Target::Interface(Port::new(vif, vif), addr),
-        _ => Target::Interface(Port::new(interface, vif), addr),
-    }
-}
-
-impl Service {
-    fn answer(&mut self, result: Result<(), Error>) -> Reply<()> {
-        if self.errors_are_fatal && self.fatal.is_none() {
-            self.fatal = result.clone().err();
-        }
-        Ok(result?)
-    }
-
-    fn declare_address(&mut self, name: &str, addr: IpAddr, prefix_len: u8) -> Reply<()> {
-        let vif = self.declared.get_mut(name).and_then(|interface| interface.vifs.get_mut(name));
-        let vif =
-            vif.ok_or_else(|| Error::failed(format_args!("call new_vif for {name:?} first")))?;
-        let address =
-            Address { enabled: true, prefix_len: prefix_len.into(), ..Address::default() };
-        vif.addresses.insert(addr, address);
-        self.follow_interfaces();
-        Ok(())
-    }
-
-    fn switch(&mut self, from: &[Operation], to: Operation) {
-        if from.contains(&self.operation) {
-            self.set_operation(to);
-        }
-    }
 }
 
 impl rib::Handler for Service {
@@ -186,11 +159,11 @@ impl rib::Handler for Service {
 
         fn delete_igp_table4 / delete_igp_table6(
             args: rib::DeleteIgpTable4Args<'_> | rib::DeleteIgpTable6Args<'_>
-        ) |_router, tables| { tables.each(casts!(args), |one| Ok(one.table.remove_origin(args.protocol)?)) }
+        ) |_router, tables| { tables.each(choice!(args), |one| Ok(one.table.remove_origin(args.protocol)?)) }
 
         fn delete_egp_table4 / delete_egp_table6(
             args: rib::DeleteEgpTable4Args<'_> | rib::DeleteEgpTable6Args<'_>
-        ) |_router, tables| { tables.each(casts!(args), |one| Ok(one.table.remove_origin(args.protocol)?)) }
+        ) |_router, tables| { tables.each(choice!(args), |one| Ok(one.table.remove_origin(args.protocol)?)) }
 
         fn add_route4 / add_route6(args: rib::AddRoute4Args<'_> | rib::AddRoute6Args<'_>)
         |_router, tables| { set_route!(tables, args, Target::Gateway(args.nexthop), Expect::Absent) }
@@ -211,7 +184,7 @@ impl rib::Handler for Service {
         }
 
         fn redist_enable4 / redist_enable6(args: rib::RedistEnable4Args<'_> | rib::RedistEnable6Args<'_>)
-        |router, tables| { subscribe!(router, tables, args, Style::Plain) }
+        |router, tables| { subscribe!(router, tables, args, ClientInterface::Redist) }
 
         fn redist_disable4 / redist_disable6(
             args: rib::RedistDisable4Args<'_> | rib::RedistDisable6Args<'_>
@@ -219,7 +192,7 @@ impl rib::Handler for Service {
 
         fn redist_transaction_enable4 / redist_transaction_enable6(
             args: rib::RedistTransactionEnable4Args<'_> | rib::RedistTransactionEnable6Args<'_>
-        ) |router, tables| { subscribe!(router, tables, args, Style::Transactions) }
+        ) |router, tables| { subscribe!(router, tables, args, ClientInterface::RedistTransaction) }
 
         fn redist_transaction_disable4 / redist_transaction_disable6(
             args: rib::RedistTransactionDisable4Args<'_> | rib::RedistTransactionDisable6Args<'_>
@@ -232,30 +205,34 @@ impl rib::Handler for Service {
         register_interest6 -> RegisterInterest6Results, deregister_interest6);
 
     fn enable_rib(&mut self) -> Reply<()> {
-        self.switch(&[Operation::Disabled], Operation::Stopped);
+        if self.state == AdminState::Disabled {
+            self.set_state(AdminState::Stopped);
+        }
         Ok(())
     }
 
     fn disable_rib(&mut self) -> Reply<()> {
-        self.set_operation(Operation::Disabled);
+        self.set_state(AdminState::Disabled);
         Ok(())
     }
 
     fn start_rib(&mut self) -> Reply<()> {
-        if self.operation == Operation::Disabled {
+        if self.state == AdminState::Disabled {
             Err(Error::failed("the RIB is disabled; call enable_rib first"))?;
         }
-        self.set_operation(Operation::Running);
+        self.set_state(AdminState::Running);
         Ok(())
     }
 
     fn stop_rib(&mut self) -> Reply<()> {
-        self.switch(&[Operation::Running], Operation::Stopped);
+        if self.state == AdminState::Running {
+            self.set_state(AdminState::Stopped);
+        }
         Ok(())
     }
 
     fn make_errors_fatal(&mut self) -> Reply<()> {
-        self.errors_are_fatal = true;
+        self.faults.errors_are_fatal = true;
         Ok(())
     }
 
@@ -280,13 +257,8 @@ impl rib::Handler for Service {
     }
 
     fn new_vif(&mut self, name: &str) -> Reply<()> {
-        if self.interfaces.iter().chain([&self.declared]).any(|tree| tree.contains_key(name)) {
-            Err(Error::failed(format_args!("{name:?} exists already")))?;
-        }
-        let vifs = [(name.to_owned(), Vif { enabled: true, ..Vif::default() })].into();
-        self.declared
-            .insert(name.to_owned(), Interface { enabled: true, vifs, ..Interface::default() });
-        self.follow_interfaces();
+        self.interfaces.declare_vif(name)?;
+        self.update_links();
         Ok(())
     }
 
@@ -335,51 +307,15 @@ impl rib::Handler for Service {
         let distance = u8::try_from(args.admin_distance).map(Distance);
         let distance = distance.map_err(|_| Error::bad_args("a distance is from 0 to 255"))?;
         if args.ipv4 {
-            self.v4
-                .each(casts!(args), |one| Ok(one.table.set_distance(args.protocol, distance)?))?;
+            self.v4.each(choice!(args), |one| {
+                Ok(one.table.set_distance(args.protocol, distance)?)
+            })?;
         }
         if args.ipv6 {
-            self.v6
-                .each(casts!(args), |one| Ok(one.table.set_distance(args.protocol, distance)?))?;
+            self.v6.each(choice!(args), |one| {
+                Ok(one.table.set_distance(args.protocol, distance)?)
+            })?;
         }
         Ok(())
-    }
-}
-
-impl xrl_interfaces::rib_distance_v0_1::Handler for Service {
-    fn reset(&mut self, protocol: &str) -> Reply<()> {
-        let both = Casts { unicast: true, multicast: true };
-        self.v4.each(both, |one| Ok(one.table.reset_distance(protocol)?))?;
-        Ok(self.v6.each(both, |one| Ok(one.table.reset_distance(protocol)?))?)
-    }
-}
-
-pub(super) fn multipath_offer<F: Family>(
-    nexthops: &[F::Addr],
-    (ifnames, vifnames): (&[&str], &[&str]),
-    (metrics, tag): (&[u32], u32),
-) -> Result<Offer<F>, Error> {
-    if [ifnames.len(), vifnames.len(), metrics.len()] != [nexthops.len(); 3] {
-        return Err(Error::bad_args("the lists differ in length"));
-    }
-    let lowest = metrics.iter().copied().min().unwrap_or_default();
-    let hops = (0..nexthops.len()).map(|index| NextHop {
-        target: match target(nexthops[index], ifnames[index], vifnames[index]) {
-            Target::Gateway(addr) if addr == F::UNSPECIFIED => Target::Blackhole,
-            target => target,
-        },
-        metric: Metric(metrics[index] - lowest),
-    });
-    Ok(Offer { hops: hops.collect(), metric: Metric(lowest), tag: Tag(tag) })
-}
-
-impl multipath::Handler for Service {
-    twins! {
-        fn set_route4 / set_route6(args: multipath::SetRoute4Args<'_> | multipath::SetRoute6Args<'_>)
-        |_router, tables| {
-            multipath_offer(&args.nexthops, (&args.ifnames, &args.vifnames), (&args.metrics, args.tag)).and_then(|offer| {
-                tables.set_route(casts!(args), (args.protocol, args.network), Some(&offer), Expect::Either)
-            })
-        }
     }
 }

@@ -1,4 +1,4 @@
-//! The IPv4 and IPv6 twins of the calls that the RIB makes.
+//! The IPv4 and IPv6 twins of the calls that the RIB makes to its subscribers.
 
 use xrl::{Channel, Pending};
 use xrl_interfaces::{
@@ -8,12 +8,12 @@ use xrl_interfaces::{
     redist_transaction4_v0_1, redist_transaction6_v0_1, redist4_v0_1, redist6_v0_1,
 };
 
-use super::packing::Packed;
+use super::packing::FeaUpdate;
 use crate::route::Route;
 use crate::table::Batch;
 
 /// A route on its way to a subscriber.
-pub(super) struct Update<'a, F: Family> {
+pub(crate) struct Update<'a, F: Family> {
     /// The open transaction, if the subscriber uses them.
     pub tid: Option<u32>,
     pub net: F::Net,
@@ -21,7 +21,8 @@ pub(super) struct Update<'a, F: Family> {
     pub cookie: &'a str,
 }
 
-pub(super) trait Edge: Family {
+/// An address family, with the calls that carry its routes.
+pub(crate) trait ClientCalls: Family {
     fn start_transaction(to: &Channel) -> Pending<u32>;
     fn commit_transaction(to: &Channel, tid: u32) -> Pending<()>;
     fn delete_all(to: &Channel, tid: u32, cookie: &str) -> Pending<()>;
@@ -29,12 +30,16 @@ pub(super) trait Edge: Family {
     fn dump_ends(to: &Channel, cookie: &str) -> Pending<()>;
     fn add(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
     fn delete(to: &Channel, update: &Update<'_, Self>) -> Pending<()>;
-    fn update(to: &Channel, packed: Packed<'_, Self>) -> Pending<()>;
-    fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()>;
+    fn update(to: &Channel, update: FeaUpdate<'_, Self>) -> Pending<()>;
+    fn route_info_changed(
+        to: &Channel,
+        range: Self::Net,
+        route: Option<&Route<Self>>,
+    ) -> Pending<()>;
     fn redistribute(to: &Channel, batch: &Batch<Self>) -> Pending<()>;
 }
 
-/// The arguments `$args` of a classic call, which has room for the first path only.
+/// The arguments `$args` of a call that XORP defines, which has room for the first path only.
 macro_rules! classic {
     ($module:ident::$args:ident, $update:ident $(, $tid:ident)?) => {{
         let port = $update.route.paths.first().map(|path| &*path.port);
@@ -52,10 +57,10 @@ macro_rules! classic {
     }};
 }
 
-macro_rules! edge {
+macro_rules! client_calls {
     ($family:ty, $plain:ident, $transaction:ident, $update:ident($update_args:ident),
      $changed:ident($changed_args:ident), $invalid:ident, $redist:ident($redist_args:ident)) => {
-        impl Edge for $family {
+        impl ClientCalls for $family {
             fn start_transaction(to: &Channel) -> Pending<u32> {
                 $transaction::Client(to.clone()).start_transaction()
             }
@@ -101,19 +106,19 @@ macro_rules! edge {
                 }
             }
 
-            fn update(to: &Channel, packed: Packed<'_, Self>) -> Pending<()> {
+            fn update(to: &Channel, update: FeaUpdate<'_, Self>) -> Pending<()> {
                 fea::Client(to.clone()).$update(fea::$update_args {
-                    clear: packed.clear,
-                    sets: packed.sets,
-                    protocols: packed.protocols,
-                    distances: packed.distances,
-                    hop_counts: packed.hop_counts,
-                    nexthops: packed.paths.iter().map(|path| path.neighbour).collect(),
-                    ifnames: packed.paths.iter().map(|path| &*path.port.interface).collect(),
-                    vifnames: packed.paths.iter().map(|path| &*path.port.vif).collect(),
-                    networks: packed.networks,
-                    plans: packed.plans,
-                    metrics: packed.metrics,
+                    clear: update.clear,
+                    sets: update.sets,
+                    protocols: update.protocols,
+                    distances: update.distances,
+                    hop_counts: update.hop_counts,
+                    nexthops: update.paths.iter().map(|path| path.neighbour).collect(),
+                    ifnames: update.paths.iter().map(|path| &*path.port.interface).collect(),
+                    vifnames: update.paths.iter().map(|path| &*path.port.vif).collect(),
+                    networks: update.networks,
+                    plans: update.groups,
+                    metrics: update.metrics,
                 })
             }
 
@@ -138,7 +143,11 @@ macro_rules! edge {
                 rib_redist_client_v0_1::Client(to.clone()).$redist(args)
             }
 
-            fn notice(to: &Channel, range: Self::Net, route: Option<&Route<Self>>) -> Pending<()> {
+            fn route_info_changed(
+                to: &Channel,
+                range: Self::Net,
+                route: Option<&Route<Self>>,
+            ) -> Pending<()> {
                 let client = rib_client_v0_1::Client(to.clone());
                 let (addr, prefix_len) = (range.network(), range.prefix_len().into());
                 let Some(route) = route else { return client.$invalid(addr, prefix_len) };
@@ -155,7 +164,7 @@ macro_rules! edge {
     };
 }
 
-edge!(
+client_calls!(
     Ipv4,
     redist4_v0_1,
     redist_transaction4_v0_1,
@@ -164,7 +173,7 @@ edge!(
     route_info_invalid4,
     routes_changed4(RoutesChanged4Args)
 );
-edge!(
+client_calls!(
     Ipv6,
     redist6_v0_1,
     redist_transaction6_v0_1,
