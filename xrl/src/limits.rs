@@ -12,9 +12,9 @@ pub const LIST_DEPTH: usize = 8;
 pub const LIST_LENGTH: usize = 1 << 20;
 /// Connections that a target, or the Finder, serves at once.
 pub const CONNECTIONS: usize = 256;
-/// Of the Finder's connections, those of users who may only look.
+/// The Finder's connections from guests, the users who may call only public methods.
 pub const GUEST_CONNECTIONS: usize = 128;
-/// Of those, one user's.
+/// The Finder's connections from one guest.
 pub const CONNECTIONS_PER_GUEST: usize = 32;
 /// Unanswered calls to one target.
 pub const QUEUED_CALLS: usize = 16_384;
@@ -32,7 +32,7 @@ pub const FINDER_QUEUE: usize = 4096;
 pub const TARGETS_PER_CLIENT: usize = 16;
 /// Resolutions, and also watches, that one target may register.
 pub const ENTRIES_PER_TARGET: usize = 4096;
-/// The same for a user who may only look, and who may register one target on a connection.
+/// Resolutions, and also watches, that a guest's target may register.
 pub const ENTRIES_PER_GUEST: usize = 256;
 /// Bytes in a class, instance, method or atom name, or a transport address.
 pub const NAME_BYTES: usize = 255;

@@ -91,10 +91,10 @@ pub(crate) struct Method {
 /// The receiving half of a router.
 pub(crate) struct Target {
     pub class: String,
-    /// By keyed name. The plain names are not here, so only the Finder's clients can call.
+    /// The methods by keyed name. Plain names are not here, so only the Finder's clients can call.
     pub methods: RefCell<HashMap<Box<[u8]>, Method>>,
     pub status: RefCell<(Status, String)>,
-    /// Oldest first. Taking one out closes it.
+    /// The callers' connections, oldest first. Removing one closes it.
     pub connections: RefCell<Vec<(Rc<Connection>, DropGuard)>>,
     pub stopped: CancellationToken,
     /// Holds at most one [`Calls`] for each connection, besides what the Finder announces.
@@ -134,7 +134,7 @@ impl Target {
 pub(crate) struct Connection {
     pub input: RefCell<BytesMut>,
     pub output: RefCell<Output>,
-    /// It has used a key that the Finder gives only to trusted users.
+    /// The caller has used a key that the Finder gives only to trusted users.
     pub is_proven: Cell<bool>,
     frame_limit: usize,
     with_process: Cell<bool>,

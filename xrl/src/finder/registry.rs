@@ -82,7 +82,7 @@ impl Entry {
 
 #[derive(Default)]
 pub(super) struct Registry {
-    /// Oldest first, so the first enabled instance of a class is its primary.
+    /// The targets, oldest first, so the first enabled instance of a class is its primary.
     entries: Vec<Entry>,
     pub notifications: Vec<Notification>,
 }

@@ -30,7 +30,7 @@ impl Namespace {
         self.0
     }
 
-    /// For what must outlive a process and not a reboot.
+    /// The directory for files that must outlive a process but not a reboot.
     pub fn runtime_dir(self) -> PathBuf {
         format!("/run/xorpedo/{self}").into()
     }

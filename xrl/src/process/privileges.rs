@@ -21,7 +21,7 @@ pub enum Privileges {
 impl Privileges {
     pub const NONE: Self = Self::Only(CapabilitySet::empty());
 
-    /// For good: no program that it runs gets more.
+    /// Drops all other privileges permanently. No program that the process runs can gain more.
     pub fn assume(self) -> io::Result<()> {
         let (Self::Only(wanted) | Self::AsOwner(wanted)) = self;
         let held = thread::capabilities(None)?.effective;

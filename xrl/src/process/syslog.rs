@@ -11,7 +11,7 @@ use tracing_subscriber::fmt::MakeWriter;
 const SOCKET: &str = "/dev/log";
 const SEVERITIES: [&str; 8] =
     ["emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"];
-/// By number. The gaps belong to the system.
+/// The facilities by number. The unnamed ones are reserved for the system.
 const FACILITIES: [&str; 24] = [
     "kern", "user", "mail", "daemon", "auth", "syslog", "lpr", "news", "uucp", "cron", "authpriv",
     "ftp", "", "", "", "", "local0", "local1", "local2", "local3", "local4", "local5", "local6",
