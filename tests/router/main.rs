@@ -1,6 +1,11 @@
 //! Whole routers: real processes, namespaces and XDP. These need root.
 
 #![cfg(test)]
+#![allow(
+    clippy::enum_glob_use,
+    clippy::wildcard_imports,
+    reason = "clippy allows these in tests, but recognises only those of the built-in harness"
+)]
 
 #[macro_use]
 extern crate test_harness;

@@ -85,7 +85,7 @@ fn report(outcome: anyhow::Result<()>) {
     match outcome {
         // The terminal has echoed Ctrl-C, which only needs its line ended.
         Err(error) if error.is::<Interrupted>() && error.chain().count() == 1 => {
-            print_message("\n")
+            print_message("\n");
         }
         Err(error) if !error.is::<OutputClosed>() => output::report(&error),
         _ => {}
