@@ -2,12 +2,23 @@
 //! two places: the XDP program's maps, which forward, and the kernel's FIB, which gets whatever
 //! the program passes up.
 
+mod audit;
+mod cache;
+mod dataplane;
+mod fea;
 mod fib;
+mod forwarding;
+mod handlers;
 mod interfaces;
 mod io;
 mod kernel;
-mod notes;
-mod service;
+mod phase;
+mod rib;
+mod settings;
+mod state_file;
+mod timing;
+mod transactions;
+mod writer;
 pub mod xdp;
 
 use std::os::linux::net::SocketAddrExt;
@@ -20,7 +31,7 @@ use xrl::process::{FinderLost, Privileges};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::targets;
 
-use service::Service;
+use fea::Fea;
 
 pub fn main() -> ExitCode {
     xrl::process::run("The forwarding engine abstraction", targets::fea::SPEC, privileges(), run)
@@ -43,26 +54,27 @@ async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
     // An abstract socket belongs to the network namespace and goes away with its process.
     let _only_fea = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("xorpedo-fea")?)
         .context("another FEA is running in this network namespace")?;
-    let mut service = Service::start(router.clone()).await?;
+    let mut fea = Fea::start(router.clone()).await?;
     router.set_status(Status::Ready, "");
-    let outcome = serve(&mut service, &mut events).await;
+
+    let outcome = serve(&mut fea, &mut events).await;
     drop(events);
     router.set_status(Status::Shutdown, "removing routes");
-    Box::pin(service.stop()).await.and(outcome)
+    fea.stop().await.and(outcome)
 }
 
-async fn serve(service: &mut Service, events: &mut Events) -> anyhow::Result<()> {
+async fn serve(fea: &mut Fea, events: &mut Events) -> anyhow::Result<()> {
     loop {
+        fea.advance()?;
         tokio::select! {
             event = events.next() => match event {
-                Event::Calls(calls) => targets::fea::dispatch(service, calls),
-                Event::Birth(instance) => service.target_born(&instance),
-                Event::Death(instance) => service.target_died(&instance),
+                Event::Calls(calls) => calls.serve(|call| fea.serve(call)),
+                Event::Birth(instance) => fea.target_born(&instance),
+                Event::Death(instance) => fea.target_died(&instance),
                 Event::Shutdown => return Ok(()),
                 Event::FinderLost => return Err(FinderLost.into()),
             },
-            work = service.next_work() => work(service)?,
+            outcome = fea.wait() => outcome?,
         }
-        service.advance();
     }
 }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use xrl::{Error, Mac};
 
 use crate::kernel::devices::{Device, Vlan};
-use crate::kernel::state::{Address, Author, IfName, Link, Links};
+use crate::kernel::link::{Address, AddressOrigin, IfName, Link, Links};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Config {
@@ -137,7 +137,7 @@ impl Interface {
         let all = self.vifs.values().filter(|vif| !vif.disabled).flat_map(|vif| &vif.addresses);
         all.filter(|(_, settings)| !settings.disabled).filter_map(|(&local, settings)| {
             let AddressSettings { prefix_len, broadcast, endpoint: peer, .. } = *settings;
-            Some(Address { local, prefix_len: prefix_len?, peer, broadcast, author: Author::Us })
+            Some(Address { local, prefix_len: prefix_len?, peer, broadcast, origin: AddressOrigin::Us })
         })
     }
 }
@@ -160,21 +160,21 @@ pub(crate) fn goal(
     let is_kept = |address: &&Address| {
         !before.names(address.local)
             && !after.names(address.local)
-            && (after.from_system || address.author != Author::Us)
+            && (after.from_system || address.origin != AddressOrigin::Us)
     };
     let mut addresses: Vec<Address> = now.addresses.iter().filter(is_kept).copied().collect();
     for mut address in after.enabled_addresses() {
         // Somebody else's identical address is not taken away just to be put back.
         let present = now.addresses.iter().find(|other| other.is_same(&address));
         if let Some(present) =
-            present.filter(|other| other.author != Author::Us && address.broadcast.is_none())
+            present.filter(|other| other.origin != AddressOrigin::Us && address.broadcast.is_none())
         {
             address = *present;
         }
         addresses.push(address);
     }
     if new.is_none() {
-        let displaced = |one: &&Address| one.author != Author::Us && before.names(one.local);
+        let displaced = |one: &&Address| one.origin != AddressOrigin::Us && before.names(one.local);
         addresses.extend(original.addresses.iter().filter(displaced));
     }
     Device {
@@ -189,13 +189,13 @@ pub(crate) fn goal(
 mod tests {
     use super::*;
 
-    fn address(text: &str, author: Author) -> Address {
+    fn address(text: &str, origin: AddressOrigin) -> Address {
         Address {
             local: text.parse().unwrap(),
             prefix_len: 24,
             peer: None,
             broadcast: None,
-            author,
+            origin,
         }
     }
 
@@ -212,18 +212,18 @@ mod tests {
     #[test]
     fn other_peoples_addresses_stay_and_an_earlier_runs_go() {
         let found =
-            device(&[address("10.0.0.1", Author::Operator), address("10.0.1.1", Author::Us)]);
+            device(&[address("10.0.0.1", AddressOrigin::Operator), address("10.0.1.1", AddressOrigin::Us)]);
         let goal = goal(None, Some(&with_address("10.0.2.1")), &found, &found);
         assert_eq!(
             goal.addresses,
-            [address("10.0.0.1", Author::Operator), address("10.0.2.1", Author::Us)]
+            [address("10.0.0.1", AddressOrigin::Operator), address("10.0.2.1", AddressOrigin::Us)]
         );
         assert!(goal.up);
     }
 
     #[test]
     fn a_released_interface_is_as_it_was_found() {
-        let found = device(&[address("10.0.0.1", Author::Operator)]);
+        let found = device(&[address("10.0.0.1", AddressOrigin::Operator)]);
         let config = Interface { mtu: Some(9000), ..with_address("10.0.0.1") };
         let configured = goal(None, Some(&config), &found, &found);
         assert_eq!((configured.mtu, configured.up), (9000, true));
@@ -232,7 +232,7 @@ mod tests {
 
     #[test]
     fn an_interface_from_the_system_is_left_alone() {
-        let found = device(&[address("10.0.1.1", Author::Us)]);
+        let found = device(&[address("10.0.1.1", AddressOrigin::Us)]);
         let config = Interface { from_system: true, ..Interface::default() };
         assert_eq!(goal(None, Some(&config), &found, &found), found);
     }

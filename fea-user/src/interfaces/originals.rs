@@ -11,15 +11,15 @@ use std::collections::BTreeMap;
 use super::config::{AddressSettings, Config, Interface, Vif};
 use crate::kernel::IfIndex;
 use crate::kernel::devices::Device;
-use crate::kernel::state::{Author, IfName, Links};
-use crate::notes::Notes;
+use crate::kernel::link::{AddressOrigin, IfName, Links};
+use crate::state_file::StateFile;
 
-pub(crate) const NOTES: Notes = Notes("interfaces");
+pub(crate) const STATE_FILE: StateFile = StateFile("interfaces");
 
 /// A device that has been made anew has another index.
 pub(super) type Originals = BTreeMap<IfName, (IfIndex, Device)>;
 
-/// Notes what any of `configs` overrides.
+/// StateFile what any of `configs` overrides.
 pub(super) fn save(originals: &Originals, configs: &[&Config]) {
     let line = |(name, (index, device)): (&IfName, &(IfIndex, Device))| {
         let any = |test: fn(&Interface) -> bool| {
@@ -33,13 +33,13 @@ pub(super) fn save(originals: &Originals, configs: &[&Config]) {
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(" ") + "\n"
     };
-    NOTES.write(&originals.iter().map(line).collect::<String>());
+    STATE_FILE.write(&originals.iter().map(line).collect::<String>());
 }
 
 /// The originals of an earlier FEA, and a configuration that accounts for what it left.
 pub(super) fn load(links: &Links) -> (Config, Originals) {
     let (mut config, mut originals) = (Config::default(), Originals::new());
-    for line in NOTES.read().lines() {
+    for line in STATE_FILE.read().lines() {
         let mut words = line.split(' ');
         let link = words.next().and_then(|name| links.named(name));
         let Some(link) = link.filter(|link| words.next() == Some(&link.index.0.to_string())) else {
@@ -50,7 +50,7 @@ pub(super) fn load(links: &Links) -> (Config, Originals) {
         let mtu = setting("mtu=").and_then(|text| text.parse().ok());
         let mac = setting("mac=").and_then(|text| text.parse().ok());
         let now = Device::of(link, links);
-        let ours = now.addresses.iter().filter(|address| address.author == Author::Us);
+        let ours = now.addresses.iter().filter(|address| address.origin == AddressOrigin::Us);
         let addresses = ours.map(|address| (address.local, AddressSettings::default())).collect();
         let interface = Interface {
             from_system: up.is_none(),

@@ -6,7 +6,7 @@ use netlink_packet_route::link::LinkFlags;
 use xrl_interfaces::mirror::{self, Tree};
 
 use super::config::{Config, Interface, Vif};
-use crate::kernel::state::{Link, Links};
+use crate::kernel::link::{Link, Links};
 
 pub(crate) fn build(config: &Config, links: &Links) -> Tree {
     let describe = |(name, interface): (&_, _)| {

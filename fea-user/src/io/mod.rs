@@ -20,9 +20,9 @@ const MAX_SOCKETS: usize = 512;
 
 /// The interface tree, for tasks that name the interface of a packet.
 #[derive(Clone, Default)]
-struct Ports(Rc<RefCell<Tree>>);
+struct InterfaceTree(Rc<RefCell<Tree>>);
 
-impl Ports {
+impl InterfaceTree {
     fn find(&self, is_it: impl Fn(&str, &Interface) -> bool) -> Option<IfIndex> {
         let tree = self.0.borrow();
         tree.iter()
@@ -57,19 +57,19 @@ impl Ports {
 
 pub(crate) struct Io {
     router: Router,
-    ports: Ports,
+    interfaces: InterfaceTree,
     sockets: sockets::Sockets,
     receivers: raw::Receivers,
 }
 
 impl Io {
     pub(crate) fn new(router: Router) -> Self {
-        let (ports, sockets, receivers) = Default::default();
-        Self { router, ports, sockets, receivers }
+        let (interfaces, sockets, receivers) = Default::default();
+        Self { router, interfaces, sockets, receivers }
     }
 
     pub(crate) fn set_tree(&self, tree: &Tree) {
-        self.ports.0.replace(tree.clone());
+        self.interfaces.0.replace(tree.clone());
     }
 
     pub(crate) fn forget(&mut self, dead: &Instance) {

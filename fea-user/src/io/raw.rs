@@ -12,9 +12,8 @@ use xrl_interfaces::{raw_packet4_client_v0_1 as client4, raw_packet6_client_v0_1
 use xrl_interfaces::{raw_packet4_v0_1 as raw4, raw_packet6_v0_1 as raw6};
 
 use super::datagram::{self, Datagram, Setting};
-use super::{Io, MAX_SOCKETS, Ports, narrow, too_many};
+use super::{Io, MAX_SOCKETS, InterfaceTree, narrow, too_many};
 use crate::kernel::Version;
-use crate::service::Service;
 
 const INTERNET_CONTROL: u8 = 0xc0;
 
@@ -70,7 +69,7 @@ fn unwrap_ipv4(packet: &mut Datagram) -> Option<()> {
     Some(())
 }
 
-async fn relay(socket: Rc<AsyncFd<Socket>>, to: Channel, ports: Ports, protocol: u8) {
+async fn relay(socket: Rc<AsyncFd<Socket>>, to: Channel, interfaces: InterfaceTree, protocol: u8) {
     macro_rules! tell {
         ($client:ident, $names:ident, $packet:ident, $from:ident, $to:ident $(, $none:ident)*) => {
             $client::Client(to.clone()).recv($client::RecvArgs {
@@ -89,7 +88,7 @@ async fn relay(socket: Rc<AsyncFd<Socket>>, to: Channel, ports: Ports, protocol:
         };
     }
     while let Ok(mut packet) = datagram::receive(&socket).await {
-        let Some(names) = ports.names(packet.link) else { continue };
+        let Some(names) = interfaces.names(packet.link) else { continue };
         let told = match (packet.from.ip(), packet.to) {
             (IpAddr::V4(from), IpAddr::V4(dst)) if unwrap_ipv4(&mut packet).is_some() => {
                 tell!(client4, names, packet, from, dst)
@@ -110,7 +109,7 @@ impl Io {
         if self.receivers.len() >= MAX_SOCKETS {
             return Err(too_many());
         }
-        let link = self.ports.named(&key.interface)?;
+        let link = self.interfaces.named(&key.interface)?;
         if let std::collections::btree_map::Entry::Vacant(place) = self.receivers.entry(key.clone())
         {
             let socket = open(key.version, key.protocol).and_then(|socket| {
@@ -122,7 +121,7 @@ impl Io {
             let task = relay(
                 Rc::clone(&socket),
                 self.router.channel(&key.target),
-                self.ports.clone(),
+                self.interfaces.clone(),
                 key.protocol,
             );
             place.insert(Receiver {
@@ -142,7 +141,7 @@ impl Io {
             .or(self.receivers.get(&everywhere))
             .ok_or_else(not_registered)?;
         let link = self
-            .ports
+            .interfaces
             .named(&key.interface)?
             .ok_or_else(|| Error::failed("a group needs an interface"))?;
         match datagram::set_membership(receiver.socket.get_ref(), group, link, member) {
@@ -156,7 +155,7 @@ impl Io {
     /// Each packet has a socket of its own, so that its options affect no other.
     fn send_raw(&self, packet: &Outgoing<'_>) -> Result<(), Error> {
         let (version, protocol) = (Version::of(packet.to), narrow(packet.protocol, "a protocol")?);
-        let link = self.ports.named(packet.interface)?;
+        let link = self.interfaces.named(packet.interface)?;
         let loopback = self
             .receivers
             .iter()
@@ -208,12 +207,12 @@ fn not_registered() -> Error {
 
 macro_rules! handler {
     ($raw:ident, $version:expr $(, $headers:ident)?) => {
-        impl $raw::Handler for Service {
+        impl $raw::Handler for Io {
             fn send(&mut self, args: $raw::SendArgs<'_>) -> Reply<()> {
                 $(if !args.$headers.is_empty() {
                     Err(Error::failed("extension headers are not supported"))?;
                 })?
-                Ok(self.io.send_raw(&Outgoing {
+                Ok(self.send_raw(&Outgoing {
                     interface: args.if_name,
                     from: args.src_address.into(),
                     to: args.dst_address.into(),
@@ -228,22 +227,22 @@ macro_rules! handler {
 
             fn register_receiver(&mut self, args: $raw::RegisterReceiverArgs<'_>) -> Reply<()> {
                 let key = Key::new($version, args.xrl_target_instance_name, args.if_name, args.ip_protocol)?;
-                Ok(self.io.register(&key, args.enable_multicast_loopback)?)
+                Ok(self.register(&key, args.enable_multicast_loopback)?)
             }
 
             fn unregister_receiver(&mut self, target: &str, interface: &str, _vif: &str, protocol: u32) -> Reply<()> {
                 let key = Key::new($version, target, interface, protocol)?;
-                Ok(self.io.receivers.remove(&key).map(drop).ok_or_else(not_registered)?)
+                Ok(self.receivers.remove(&key).map(drop).ok_or_else(not_registered)?)
             }
 
             fn join_multicast_group(&mut self, args: $raw::JoinMulticastGroupArgs<'_>) -> Reply<()> {
                 let key = Key::new($version, args.xrl_target_instance_name, args.if_name, args.ip_protocol)?;
-                Ok(self.io.set_group(&key, args.group_address.into(), true)?)
+                Ok(self.set_group(&key, args.group_address.into(), true)?)
             }
 
             fn leave_multicast_group(&mut self, args: $raw::LeaveMulticastGroupArgs<'_>) -> Reply<()> {
                 let key = Key::new($version, args.xrl_target_instance_name, args.if_name, args.ip_protocol)?;
-                Ok(self.io.set_group(&key, args.group_address.into(), false)?)
+                Ok(self.set_group(&key, args.group_address.into(), false)?)
             }
         }
     };

@@ -8,10 +8,9 @@ use xrl::{Error, Reply};
 use xrl_interfaces::{socket4_v0_1 as socket4, socket6_v0_1 as socket6};
 
 use super::datagram::{self, Setting};
-use super::sockets::{Creator, Held};
+use super::sockets::{Creator, OpenSocket};
 use super::{Io, narrow};
 use crate::kernel::Version;
-use crate::service::Service;
 
 type Outcome = Result<(), Error>;
 
@@ -23,8 +22,8 @@ fn any(version: Version) -> IpAddr {
     if version == Version::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
 }
 
-fn reuse(held: &Held, wanted: bool) -> Outcome {
-    held.socket().set_reuse_address(wanted).map_err(Error::failed)
+fn reuse(open: &OpenSocket, wanted: bool) -> Outcome {
+    open.socket().set_reuse_address(wanted).map_err(Error::failed)
 }
 
 impl Io {
@@ -33,59 +32,59 @@ impl Io {
         &self,
         creator: &str,
         (version, kind): (Version, Type),
-        prepare: impl FnOnce(&Rc<Held>) -> Outcome,
+        prepare: impl FnOnce(&Rc<OpenSocket>) -> Outcome,
     ) -> Reply<String> {
         drop(self.router.watch(creator));
         let creator =
             Creator { name: creator.to_owned(), channel: self.router.channel(creator), version };
-        let held = self.sockets.hold(
+        let open = self.sockets.hold(
             creator,
             datagram::open(version, kind, None).map_err(Error::failed)?,
             kind,
         )?;
-        prepare(&held).inspect_err(|_| drop(self.sockets.close(&held.id)))?;
-        Ok(held.id.clone())
+        prepare(&open).inspect_err(|_| drop(self.sockets.close(&open.id)))?;
+        Ok(open.id.clone())
     }
 
-    fn bind_to_device(&self, held: &Held, name: &str) -> Outcome {
-        datagram::bind_to(held.socket(), self.ports.named(name)?).map_err(Error::failed)
+    fn bind_to_device(&self, open: &OpenSocket, name: &str) -> Outcome {
+        datagram::bind_to(open.socket(), self.interfaces.named(name)?).map_err(Error::failed)
     }
 
-    fn bind(&self, held: &Rc<Held>, mut local: SocketAddr) -> Outcome {
+    fn bind_socket(&self, open: &Rc<OpenSocket>, mut local: SocketAddr) -> Outcome {
         if matches!(local.ip(), IpAddr::V6(addr) if addr.is_unicast_link_local()) {
-            if held.socket().device_index_v6().is_ok_and(|device| device.is_none()) {
-                datagram::bind_to(held.socket(), Some(self.ports.holding(local.ip())?))
+            if open.socket().device_index_v6().is_ok_and(|device| device.is_none()) {
+                datagram::bind_to(open.socket(), Some(self.interfaces.holding(local.ip())?))
                     .map_err(Error::failed)?;
             }
             // Bound to the address, it would hear none of the groups that it joins.
-            if held.kind == Type::DGRAM {
-                held.source.set(Some(local.ip()));
+            if open.kind == Type::DGRAM {
+                open.source.set(Some(local.ip()));
                 local.set_ip(any(Version::V6));
             }
         }
-        if held.kind == Type::STREAM {
-            reuse(held, true)?;
+        if open.kind == Type::STREAM {
+            reuse(open, true)?;
         }
-        held.socket()
+        open.socket()
             .bind(&local.into())
             .map_err(|error| Error::failed(format_args!("cannot bind to {local}: {error}")))?;
-        if held.kind == Type::DGRAM {
-            held.receive_datagrams(self.ports.clone());
+        if open.kind == Type::DGRAM {
+            open.receive_datagrams(self.interfaces.clone());
         }
         Ok(())
     }
 
     fn set_member(
         &self,
-        held: &Held,
+        open: &OpenSocket,
         group: impl Into<IpAddr>,
         own: impl Into<IpAddr>,
         member: bool,
     ) -> Outcome {
         datagram::set_membership(
-            held.socket(),
+            open.socket(),
             group.into(),
-            self.ports.holding(own.into())?,
+            self.interfaces.holding(own.into())?,
             member,
         )
         .map_err(Error::failed)
@@ -98,42 +97,42 @@ impl Io {
         local: SocketAddr,
         remote: SocketAddr,
     ) -> Reply<String> {
-        self.open(creator, (Version::of(local.ip()), kind), |held| {
-            self.bind(held, local)?;
-            match held.socket().connect(&remote.into()) {
+        self.open(creator, (Version::of(local.ip()), kind), |open| {
+            self.bind_socket(open, local)?;
+            match open.socket().connect(&remote.into()) {
                 Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
                     return Err(Error::failed(error));
                 }
-                _ => held.serve_stream(remote, true),
+                _ => open.serve_stream(remote, true),
             }
             Ok(())
         })
     }
 
-    fn send(&self, id: &str, data: &[u8]) -> Outcome {
-        let held = self.sockets.get(id)?;
-        if let Some(peer) = held.peer.get() {
-            return held.send_to(peer, data);
+    fn send_data(&self, id: &str, data: &[u8]) -> Outcome {
+        let open = self.sockets.get(id)?;
+        if let Some(peer) = open.peer.get() {
+            return open.send_to(peer, data);
         }
-        if held.kind == Type::DGRAM {
-            return held.socket().send(data).map(drop).map_err(Error::failed);
+        if open.kind == Type::DGRAM {
+            return open.socket().send(data).map(drop).map_err(Error::failed);
         }
-        held.socket().peer_addr().map_err(Error::failed)?;
-        held.outgoing
+        open.socket().peer_addr().map_err(Error::failed)?;
+        open.outgoing
             .try_send(data.to_vec())
             .map_err(|_| Error::failed("the stream is broken, or its queue is full"))
     }
 
     fn set_option(&self, id: &str, name: &str, value: u32) -> Outcome {
-        let held = self.sockets.get(id)?;
-        let set = |setting| datagram::set(held.socket(), held.creator.version, setting, value);
+        let open = self.sockets.get(id)?;
+        let set = |setting| datagram::set(open.socket(), open.creator.version, setting, value);
         let outcome = match name.to_ascii_lowercase().as_str() {
             "multicast_loopback" => set(Setting::MulticastLoopback),
             "multicast_ttl" => set(Setting::MulticastTtl),
             "tos" => set(Setting::Tos),
             "ttl" => set(Setting::Ttl),
-            "reuseport" => held.socket().set_reuse_port(value != 0),
-            "send_broadcast" => held.socket().set_broadcast(value != 0),
+            "reuseport" => open.socket().set_reuse_port(value != 0),
+            "send_broadcast" => open.socket().set_broadcast(value != 0),
             // Linux receives broadcasts, and sends limited ones, without being told to.
             "onesbcast" | "receive_broadcast" => Ok(()),
             _ => return Err(unknown_option(name)),
@@ -143,7 +142,7 @@ impl Io {
 
     fn open_for_broadcasts(&self, args: &socket4::UdpOpenBindBroadcastArgs<'_>) -> Reply<String> {
         let subnet = || {
-            let tree = self.ports.0.borrow();
+            let tree = self.interfaces.0.borrow();
             let mut all = tree.get(args.ifname)?.vifs.get(args.vifname)?.addresses.iter();
             all.find_map(|(&addr, found)| {
                 ipnet::IpNet::new(addr, found.prefix_len.try_into().ok()?)
@@ -153,13 +152,13 @@ impl Io {
         };
         let subnet = subnet().ok_or_else(|| Error::failed("the vif has no IPv4 address"))?;
         let everybody = if args.limited { Ipv4Addr::BROADCAST.into() } else { subnet.broadcast() };
-        self.open(args.creator, (Version::V4, Type::DGRAM), |held| {
-            reuse(held, args.reuse)?;
-            held.socket().set_broadcast(true).map_err(Error::failed)?;
-            self.bind_to_device(held, args.ifname)?;
-            self.bind(held, endpoint(any(Version::V4), args.local_port)?)?;
+        self.open(args.creator, (Version::V4, Type::DGRAM), |open| {
+            reuse(open, args.reuse)?;
+            open.socket().set_broadcast(true).map_err(Error::failed)?;
+            self.bind_to_device(open, args.ifname)?;
+            self.bind_socket(open, endpoint(any(Version::V4), args.local_port)?)?;
             // A socket that the kernel knows to be connected would hear only that address.
-            held.peer.set(Some(endpoint(everybody, args.remote_port)?).filter(|_| args.connected));
+            open.peer.set(Some(endpoint(everybody, args.remote_port)?).filter(|_| args.connected));
             Ok(())
         })
     }
@@ -171,89 +170,89 @@ fn unknown_option(name: &str) -> Error {
 
 macro_rules! handler {
     ($xif:ident, $version:expr, $addr:ty; $($more:tt)*) => {
-        impl $xif::Handler for Service {
+        impl $xif::Handler for Io {
             fn tcp_open(&mut self, creator: &str) -> Reply<String> {
-                self.io.open(creator, ($version, Type::STREAM), |_| Ok(()))
+                self.open(creator, ($version, Type::STREAM), |_| Ok(()))
             }
 
             fn udp_open(&mut self, creator: &str) -> Reply<String> {
-                self.io.open(creator, ($version, Type::DGRAM), |_| Ok(()))
+                self.open(creator, ($version, Type::DGRAM), |_| Ok(()))
             }
 
             fn tcp_open_and_bind(&mut self, creator: &str, addr: $addr, port: u32) -> Reply<String> {
-                self.io.open(creator, ($version, Type::STREAM), |held| self.io.bind(held, endpoint(addr, port)?))
+                self.open(creator, ($version, Type::STREAM), |open| self.bind_socket(open, endpoint(addr, port)?))
             }
 
             fn udp_open_and_bind(&mut self, args: $xif::UdpOpenAndBindArgs<'_>) -> Reply<String> {
-                self.io.open(args.creator, ($version, Type::DGRAM), |held| {
-                    reuse(held, args.reuse != 0)?;
-                    self.io.bind_to_device(held, args.local_dev)?;
-                    self.io.bind(held, endpoint(args.local_addr, args.local_port)?)
+                self.open(args.creator, ($version, Type::DGRAM), |open| {
+                    reuse(open, args.reuse != 0)?;
+                    self.bind_to_device(open, args.local_dev)?;
+                    self.bind_socket(open, endpoint(args.local_addr, args.local_port)?)
                 })
             }
 
             fn udp_open_bind_join(&mut self, args: $xif::UdpOpenBindJoinArgs<'_>) -> Reply<String> {
-                self.io.open(args.creator, ($version, Type::DGRAM), |held| {
-                    reuse(held, args.reuse)?;
-                    let link = self.io.ports.holding(args.local_addr.into())?;
-                    datagram::bind_to(held.socket(), Some(link)).map_err(Error::failed)?;
-                    held.source.set(Some(args.local_addr.into()));
-                    self.io.bind(held, endpoint(any($version), args.local_port)?)?;
-                    self.io.set_option(&held.id, "multicast_ttl", args.ttl)?;
-                    self.io.set_option(&held.id, "multicast_loopback", 0)?;
-                    self.io.set_member(held, args.mcast_addr, args.local_addr, true)
+                self.open(args.creator, ($version, Type::DGRAM), |open| {
+                    reuse(open, args.reuse)?;
+                    let link = self.interfaces.holding(args.local_addr.into())?;
+                    datagram::bind_to(open.socket(), Some(link)).map_err(Error::failed)?;
+                    open.source.set(Some(args.local_addr.into()));
+                    self.bind_socket(open, endpoint(any($version), args.local_port)?)?;
+                    self.set_option(&open.id, "multicast_ttl", args.ttl)?;
+                    self.set_option(&open.id, "multicast_loopback", 0)?;
+                    self.set_member(open, args.mcast_addr, args.local_addr, true)
                 })
             }
 
             fn tcp_open_bind_connect(&mut self, args: $xif::TcpOpenBindConnectArgs<'_>) -> Reply<String> {
                 let local = endpoint(args.local_addr, args.local_port)?;
-                self.io.connect(args.creator, Type::STREAM, local, endpoint(args.remote_addr, args.remote_port)?)
+                self.connect(args.creator, Type::STREAM, local, endpoint(args.remote_addr, args.remote_port)?)
             }
 
             fn udp_open_bind_connect(&mut self, args: $xif::UdpOpenBindConnectArgs<'_>) -> Reply<String> {
                 let local = endpoint(args.local_addr, args.local_port)?;
-                self.io.connect(args.creator, Type::DGRAM, local, endpoint(args.remote_addr, args.remote_port)?)
+                self.connect(args.creator, Type::DGRAM, local, endpoint(args.remote_addr, args.remote_port)?)
             }
 
             fn bind(&mut self, id: &str, addr: $addr, port: u32) -> Reply<()> {
-                Ok(self.io.bind(&self.io.sockets.get(id)?, endpoint(addr, port)?)?)
+                Ok(self.bind_socket(&self.sockets.get(id)?, endpoint(addr, port)?)?)
             }
 
             fn udp_join_group(&mut self, id: &str, group: $addr, own: $addr) -> Reply<()> {
-                Ok(self.io.set_member(&*self.io.sockets.get(id)?, group, own, true)?)
+                Ok(self.set_member(&*self.sockets.get(id)?, group, own, true)?)
             }
 
             fn udp_leave_group(&mut self, id: &str, group: $addr, own: $addr) -> Reply<()> {
-                Ok(self.io.set_member(&*self.io.sockets.get(id)?, group, own, false)?)
+                Ok(self.set_member(&*self.sockets.get(id)?, group, own, false)?)
             }
 
             fn close(&mut self, id: &str) -> Reply<()> {
-                Ok(self.io.sockets.close(id)?)
+                Ok(self.sockets.close(id)?)
             }
 
             fn tcp_listen(&mut self, id: &str, backlog: u32) -> Reply<()> {
-                let held = self.io.sockets.get(id)?;
-                held.socket().listen(backlog.try_into().unwrap_or(i32::MAX)).map_err(Error::failed)?;
-                held.accept_streams(self.io.sockets.clone());
+                let open = self.sockets.get(id)?;
+                open.socket().listen(backlog.try_into().unwrap_or(i32::MAX)).map_err(Error::failed)?;
+                open.accept_streams(self.sockets.clone());
                 Ok(())
             }
 
             fn send(&mut self, id: &str, data: &[u8]) -> Reply<()> {
-                Ok(self.io.send(id, data)?)
+                Ok(self.send_data(id, data)?)
             }
 
             fn send_to(&mut self, id: &str, addr: $addr, port: u32, data: &[u8]) -> Reply<()> {
-                Ok(self.io.sockets.get(id)?.send_to(endpoint(addr, port)?, data)?)
+                Ok(self.sockets.get(id)?.send_to(endpoint(addr, port)?, data)?)
             }
 
             fn send_from_multicast_if(&mut self, args: $xif::SendFromMulticastIfArgs<'_>) -> Reply<()> {
-                let from = (Some(args.ifaddr.into()), Some(self.io.ports.holding(args.ifaddr.into())?));
-                let (held, to) = (self.io.sockets.get(args.sockid)?, endpoint(args.group_addr, args.group_port)?);
-                Ok(datagram::send(held.socket(), from, to, args.data).map_err(Error::failed)?)
+                let from = (Some(args.ifaddr.into()), Some(self.interfaces.holding(args.ifaddr.into())?));
+                let (open, to) = (self.sockets.get(args.sockid)?, endpoint(args.group_addr, args.group_port)?);
+                Ok(datagram::send(open.socket(), from, to, args.data).map_err(Error::failed)?)
             }
 
             fn set_socket_option(&mut self, id: &str, name: &str, value: u32) -> Reply<()> {
-                Ok(self.io.set_option(id, name, value)?)
+                Ok(self.set_option(id, name, value)?)
             }
 
             $($more)*
@@ -263,12 +262,12 @@ macro_rules! handler {
 
 handler! { socket4, Version::V4, Ipv4Addr;
     fn udp_open_bind_broadcast(&mut self, args: socket4::UdpOpenBindBroadcastArgs<'_>) -> Reply<String> {
-        self.io.open_for_broadcasts(&args)
+        self.open_for_broadcasts(&args)
     }
 
     fn udp_enable_recv(&mut self, id: &str) -> Reply<()> {
-        let held = Some(self.io.sockets.get(id)?).filter(|held| held.kind == Type::DGRAM);
-        held.ok_or_else(|| Error::failed("it is no UDP socket"))?.receive_datagrams(self.io.ports.clone());
+        let open = Some(self.sockets.get(id)?).filter(|open| open.kind == Type::DGRAM);
+        open.ok_or_else(|| Error::failed("it is no UDP socket"))?.receive_datagrams(self.interfaces.clone());
         Ok(())
     }
 
@@ -276,7 +275,7 @@ handler! { socket4, Version::V4, Ipv4Addr;
         if !name.eq_ignore_ascii_case("bindtodevice") {
             Err(unknown_option(name))?;
         }
-        Ok(self.io.bind_to_device(&*self.io.sockets.get(id)?, value)?)
+        Ok(self.bind_to_device(&*self.sockets.get(id)?, value)?)
     }
 }
 handler!(socket6, Version::V6, Ipv6Addr;);

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use xrl::{Channel, Error, Pending};
 use xrl_interfaces::{socket4_user_v0_1 as user4, socket6_user_v0_1 as user6};
 
-use super::{MAX_SOCKETS, Ports, datagram, too_many};
+use super::{MAX_SOCKETS, InterfaceTree, datagram, too_many};
 use crate::kernel::Version;
 
 /// Sends that wait for a stream's peer.
@@ -90,7 +90,7 @@ impl Creator {
     }
 }
 
-pub(super) struct Held {
+pub(super) struct OpenSocket {
     pub id: String,
     pub creator: Creator,
     socket: Socket,
@@ -105,7 +105,7 @@ pub(super) struct Held {
     closed: CancellationToken,
 }
 
-impl Held {
+impl OpenSocket {
     pub(super) fn socket(&self) -> &Socket {
         &self.socket
     }
@@ -132,13 +132,13 @@ impl Held {
         };
     }
 
-    pub(super) fn receive_datagrams(self: &Rc<Self>, ports: Ports) {
+    pub(super) fn receive_datagrams(self: &Rc<Self>, interfaces: InterfaceTree) {
         self.start(async move |own, socket, _| {
             while let Some(received) =
                 own.closed.run_until_cancelled(datagram::receive(&socket)).await
             {
                 match received
-                    .map(|datagram| (ports.names(datagram.link).unwrap_or_default(), datagram))
+                    .map(|datagram| (interfaces.names(datagram.link).unwrap_or_default(), datagram))
                 {
                     Ok((names, got)) => drop(
                         own.creator
@@ -240,7 +240,7 @@ impl Held {
 
 /// By their ids, which only their creators know. The tasks that accept streams share it.
 #[derive(Clone, Default)]
-pub(super) struct Sockets(Rc<RefCell<HashMap<String, Rc<Held>>>>);
+pub(super) struct Sockets(Rc<RefCell<HashMap<String, Rc<OpenSocket>>>>);
 
 impl Sockets {
     pub(super) fn hold(
@@ -248,7 +248,7 @@ impl Sockets {
         creator: Creator,
         socket: Socket,
         kind: Type,
-    ) -> Result<Rc<Held>, Error> {
+    ) -> Result<Rc<OpenSocket>, Error> {
         if self.0.borrow().len() >= MAX_SOCKETS {
             return Err(too_many());
         }
@@ -256,7 +256,7 @@ impl Sockets {
         let (outgoing, unclaimed) = mpsc::channel(QUEUED_SENDS);
         let (source, unclaimed, closed) =
             (None.into(), Some(unclaimed).into(), CancellationToken::new());
-        let held = Rc::new(Held {
+        let open = Rc::new(OpenSocket {
             id,
             creator,
             socket,
@@ -267,11 +267,11 @@ impl Sockets {
             unclaimed,
             closed,
         });
-        self.0.borrow_mut().insert(held.id.clone(), Rc::clone(&held));
-        Ok(held)
+        self.0.borrow_mut().insert(open.id.clone(), Rc::clone(&open));
+        Ok(open)
     }
 
-    pub(super) fn get(&self, id: &str) -> Result<Rc<Held>, Error> {
+    pub(super) fn get(&self, id: &str) -> Result<Rc<OpenSocket>, Error> {
         self.0.borrow().get(id).cloned().ok_or_else(|| Error::failed("there is no such socket"))
     }
 
@@ -282,8 +282,8 @@ impl Sockets {
     }
 
     pub(super) fn close_where(&self, is_dead: impl Fn(&str) -> bool) {
-        for (_, held) in self.0.borrow_mut().extract_if(|_, held| is_dead(&held.creator.name)) {
-            held.closed.cancel();
+        for (_, open) in self.0.borrow_mut().extract_if(|_, open| is_dead(&open.creator.name)) {
+            open.closed.cancel();
         }
     }
 }

@@ -9,7 +9,7 @@ use compact_str::CompactString;
 use super::drivers::{Driver, Quirks};
 use super::features::{self, Features};
 use super::socket::Socket;
-use super::state::IfName;
+use super::link::IfName;
 use super::tc::{Qdiscs, TrafficControl};
 use super::{ByVersion, IfIndex, Version, ethtool, ipsec, ipvs, netfilter, rules, sysctl};
 
@@ -51,7 +51,7 @@ pub(crate) struct Conditions {
 
 /// Reads the conditions. Its calls block.
 pub(crate) struct ConditionsReader {
-    pub socket: Socket,
+    socket: Socket,
     /// Asking for a driver's name may wait for its firmware, and the name never changes.
     drivers: BTreeMap<IfIndex, CompactString>,
 }
@@ -62,7 +62,7 @@ impl ConditionsReader {
     }
 
     pub(crate) fn read(&mut self, links: &[(IfIndex, IfName)]) -> Conditions {
-        let netfilter::Findings { filters, reassembles } = netfilter::read();
+        let netfilter::Effects { filters, reassembles } = netfilter::read();
         Conditions {
             links: self.read_links(links),
             hash_ports: ByVersion::from_fn(|version| {

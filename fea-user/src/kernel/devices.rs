@@ -15,8 +15,8 @@ use netlink_packet_route::link::{
 use xrl::Mac;
 
 use super::socket::Socket;
-use super::state::{Address, Author, IfName, Link, LinkKind, Links, XORP};
-use super::{IfIndex, Version};
+use super::link::{Address, AddressOrigin, IfName, Link, LinkKind, Links};
+use super::{IfIndex, Version, XORP};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Vlan {
@@ -37,7 +37,7 @@ pub(crate) struct Device {
 impl Device {
     pub(crate) fn of(link: &Link, links: &Links) -> Self {
         let addresses =
-            links.addresses(link.index).iter().filter(|one| one.author != Author::Automatic);
+            links.addresses(link.index).iter().filter(|one| one.origin != AddressOrigin::Automatic);
         Self {
             up: link.is_up(),
             mtu: link.mtu,
@@ -169,7 +169,7 @@ fn address_message(index: IfIndex, address: &Address) -> AddressMessage {
     message.attributes =
         vec![AddressAttribute::Local(address.local), AddressAttribute::Address(far_end)];
     message.attributes.extend(address.broadcast.map(AddressAttribute::Broadcast));
-    if address.author == Author::Us {
+    if address.origin == AddressOrigin::Us {
         message.attributes.push(AddressAttribute::Protocol(AddressProtocol::Other(XORP)));
     }
     message
@@ -187,7 +187,7 @@ fn remove_addresses(
             .iter()
             .any(|other| other.is_same(address) && other.broadcast == address.broadcast)
     };
-    for address in present.iter().filter(|one| one.author != Author::Automatic && !is_wanted(one)) {
+    for address in present.iter().filter(|one| one.origin != AddressOrigin::Automatic && !is_wanted(one)) {
         match socket.request(&Message::DelAddress(address_message(link.index, address)), 0) {
             Err(refusal) if refusal.errno != libc::EADDRNOTAVAIL => {
                 return Err(refusal)

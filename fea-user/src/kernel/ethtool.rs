@@ -28,7 +28,7 @@ pub(super) fn combined_channels(device: &str) -> io::Result<u32> {
     Ok(combined)
 }
 
-/// Returns the structure that the kernel fills in for `command`.
+/// Returns the structure that the kernel usages in for `command`.
 ///
 /// # Safety
 ///

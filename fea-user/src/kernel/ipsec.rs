@@ -3,10 +3,10 @@
 use netlink_packet_core::NLM_F_ACK;
 use netlink_sys::protocols::NETLINK_XFRM;
 
-use super::socket::{Refusal, Socket, Unparsed};
+use super::socket::{NetlinkError, Socket, Unparsed};
 
 /// Says why IPsec may encrypt or drop a forwarded packet, if it may.
-pub(super) fn obstacle() -> Result<Option<&'static str>, Refusal> {
+pub(super) fn obstacle() -> Result<Option<&'static str>, NetlinkError> {
     let Some(mut socket) = Socket::open_if_supported(NETLINK_XFRM)? else { return Ok(None) };
     if has_policy(&mut socket)? {
         return Ok(Some("there are IPsec policies"));
@@ -14,7 +14,7 @@ pub(super) fn obstacle() -> Result<Option<&'static str>, Refusal> {
     Ok(blocks_by_default(&mut socket)?.then_some("the default IPsec policy blocks traffic"))
 }
 
-fn has_policy(socket: &mut Socket) -> Result<bool, Refusal> {
+fn has_policy(socket: &mut Socket) -> Result<bool, NetlinkError> {
     const XFRM_MSG_GETPOLICY: u16 = 0x15;
     /// The offset of `dir` in `struct xfrm_userpolicy_info`.
     const DIRECTION_OFFSET: usize = 160;
@@ -26,7 +26,7 @@ fn has_policy(socket: &mut Socket) -> Result<bool, Refusal> {
     Ok(!policies.is_empty())
 }
 
-fn blocks_by_default(socket: &mut Socket) -> Result<bool, Refusal> {
+fn blocks_by_default(socket: &mut Socket) -> Result<bool, NetlinkError> {
     const XFRM_MSG_GETDEFAULT: u16 = 0x28;
     const XFRM_USERPOLICY_BLOCK: u8 = 1;
 

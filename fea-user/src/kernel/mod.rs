@@ -4,22 +4,29 @@ pub(crate) mod conditions;
 pub(crate) mod devices;
 pub(crate) mod drivers;
 mod ethtool;
+pub(crate) mod event;
 pub(crate) mod features;
 mod ipsec;
 mod ipvs;
-pub(crate) mod lookup;
-pub(crate) mod monitor;
+pub(crate) mod link;
+mod monitor;
+pub(crate) mod neighbour;
 mod netfilter;
 pub(crate) mod order;
-pub(crate) mod routes;
+pub(crate) mod reader;
+pub(crate) mod route;
+pub(crate) mod route_read;
+pub(crate) mod route_write;
 mod rules;
 pub(crate) mod socket;
-pub(crate) mod state;
 pub(crate) mod sysctl;
 pub(crate) mod tc;
 pub(crate) mod worker;
 
 use std::fmt;
+
+/// The protocol number that marks our routes and addresses.
+pub(crate) const XORP: u8 = 14;
 
 /// The kernel's number for a network device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,6 +53,15 @@ impl Version {
 
     pub(crate) fn of(addr: impl Into<std::net::IpAddr>) -> Self {
         if addr.into().is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    /// The family that an XRL's argument `ipv4` names.
+    pub(crate) fn from_flag(is_ipv4: bool) -> Self {
+        if is_ipv4 { Self::V4 } else { Self::V6 }
+    }
+
+    pub(crate) fn of_family<F: xrl_interfaces::Family>() -> Self {
+        Self::of(F::UNSPECIFIED)
     }
 
     fn netlink(self) -> netlink_packet_route::AddressFamily {

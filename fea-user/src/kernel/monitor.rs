@@ -4,55 +4,20 @@ use std::io;
 
 use futures_util::FutureExt;
 use futures_util::future::select_all;
-use ipnet::IpNet;
-use netlink_packet_core::NLM_F_REPLACE;
-use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_XFRM};
 use socket2::{SockFilter, SockRef};
 use tokio::io::unix::AsyncFd;
 
-use super::lookup::Described;
-use super::routes::Found;
-use super::socket::{Raw, Socket};
-use super::state::{Address, Link, Neighbour, NeighbourKey};
-use super::{IfIndex, features};
+use super::event::Notification;
+use super::features;
+use super::socket::Socket;
 
 /// Datagrams read at one go, after which other work gets its turn.
 const DATAGRAMS: usize = 4096;
-const RTM_NEWNETCONF: u16 = 80;
-const RTM_DELNETCONF: u16 = 81;
-const RTM_NEWNEXTHOP: u16 = 104;
-const RTM_DELNEXTHOP: u16 = 105;
 const RTNLGRP_NEXTHOP: u32 = 32;
 const XFRMNLGRP_POLICY: u32 = 4;
 
-#[derive(Clone)]
-pub(crate) enum News {
-    Link(Link),
-    LinkGone(IfIndex),
-    Address {
-        link: IfIndex,
-        address: Address,
-        present: bool,
-    },
-    Neighbour(NeighbourKey, Option<Neighbour>),
-    RouteAdded {
-        route: Described,
-        replaces: bool,
-    },
-    /// A next-hop object has changed or gone, which the routes that use it may not announce.
-    NextHop(u32),
-    RouteDeleted {
-        net: IpNet,
-        route: Found,
-    },
-    /// Something that the conditions cover.
-    Conditions,
-    /// Notifications were lost, so everything must be read again.
-    Overrun,
-}
-
-pub(crate) struct Monitor {
+pub(super) struct Monitor {
     routing: AsyncFd<Socket>,
     /// Netfilter, IPsec and XDP features, as far as the kernel has them. Any message is a change.
     others: Vec<AsyncFd<Socket>>,
@@ -60,7 +25,7 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     /// Leaves out the changes that the socket with port `writer` makes.
-    pub(crate) fn open(writer: u32) -> io::Result<Self> {
+    pub(super) fn open(writer: u32) -> io::Result<Self> {
         let routing = Socket::route()?;
         ignore_sender(&routing, writer)?;
         for group in [
@@ -89,8 +54,8 @@ impl Monitor {
         Ok(Self { routing: register(routing)?, others })
     }
 
-    /// Waits until there may be news. Safe to use in `select!`.
-    pub(crate) async fn ready(&self) {
+    /// Waits until a notification may have arrived. Safe to use in `select!`.
+    pub(super) async fn ready(&self) {
         let sockets = self.others.iter().chain([&self.routing]);
         if let (Ok(mut readiness), ..) =
             select_all(sockets.map(|socket| socket.readable().boxed_local())).await
@@ -99,29 +64,29 @@ impl Monitor {
         }
     }
 
-    /// Takes the news that has arrived, and says whether there is more.
-    pub(crate) fn take_news(&mut self) -> io::Result<(Vec<News>, bool)> {
-        let mut news = Vec::new();
+    /// Takes the notifications that have arrived, and says whether there are more.
+    pub(super) fn take(&mut self) -> io::Result<(Vec<Notification>, bool)> {
+        let mut all = Vec::new();
         if self.others.iter_mut().fold(false, |any, socket| socket.get_mut().discard() | any) {
-            news.push(News::Conditions);
+            all.push(Notification::Conditions);
         }
         for _ in 0..DATAGRAMS {
             let error = match self.routing.get_mut().receive(false) {
                 Ok(messages) => {
-                    news.extend(messages.filter_map(|raw| parse(&raw)));
+                    all.extend(messages.filter_map(|raw| Notification::parse(&raw)));
                     continue;
                 }
                 Err(error) => error,
             };
             if error.raw_os_error() == Some(libc::ENOBUFS) {
                 self.routing.get_mut().discard();
-                news.push(News::Overrun);
+                all.push(Notification::Overrun);
             } else if error.kind() != io::ErrorKind::WouldBlock {
                 return Err(error);
             }
-            return Ok((news, false));
+            return Ok((all, false));
         }
-        Ok((news, true))
+        Ok((all, true))
     }
 }
 
@@ -143,39 +108,4 @@ fn ignore_sender(socket: &Socket, port: u32) -> io::Result<()> {
         SockFilter::new(RETURN, 0, 0, 0),
         SockFilter::new(RETURN, 0, 0, u32::MAX),
     ])
-}
-
-fn parse(raw: &Raw<'_>) -> Option<News> {
-    let is_about_rules_or_tc = (libc::RTM_NEWRULE..=libc::RTM_DELTFILTER).contains(&raw.kind);
-    if is_about_rules_or_tc || matches!(raw.kind, RTM_NEWNETCONF | RTM_DELNETCONF) {
-        return Some(News::Conditions);
-    }
-    if matches!(raw.kind, RTM_NEWNEXTHOP | RTM_DELNEXTHOP) {
-        // The id is attribute 1, behind a header of 8 bytes.
-        let id = super::socket::attribute(raw.payload.get(8..)?, 1)?;
-        return Some(News::NextHop(u32::from_ne_bytes(id.try_into().ok()?)));
-    }
-    let address = |message, present| {
-        Address::parse(message).map(|(link, address)| News::Address { link, address, present })
-    };
-    match raw.parse()? {
-        Message::NewLink(message) => Link::parse(message).map(News::Link),
-        Message::DelLink(message) => Link::parse(message).map(|link| News::LinkGone(link.index)),
-        Message::NewAddress(message) => address(message, true),
-        Message::DelAddress(message) => address(message, false),
-        Message::NewNeighbour(message) => {
-            Neighbour::parse(message).map(|(key, neighbour)| News::Neighbour(key, Some(neighbour)))
-        }
-        Message::DelNeighbour(message) => {
-            Neighbour::parse(message).map(|(key, _)| News::Neighbour(key, None))
-        }
-        Message::NewRoute(message) => {
-            let replaces = raw.flags & NLM_F_REPLACE != 0;
-            Described::parse(&message).map(|route| News::RouteAdded { route, replaces })
-        }
-        Message::DelRoute(message) => {
-            Found::parse(&message).map(|(net, route)| News::RouteDeleted { net, route })
-        }
-        _ => None,
-    }
 }

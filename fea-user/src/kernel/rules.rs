@@ -4,10 +4,10 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 
 use super::Version;
-use super::socket::{Refusal, Socket};
+use super::socket::{NetlinkError, Socket};
 
 /// Whether the kernel looks in the local, main and default tables, and does nothing else.
-pub(super) fn are_default(socket: &mut Socket, version: Version) -> Result<bool, Refusal> {
+pub(super) fn are_default(socket: &mut Socket, version: Version) -> Result<bool, NetlinkError> {
     const LOCAL_MAIN_DEFAULT: [Option<u8>; 3] = [Some(255), Some(254), Some(253)];
     let mut request = RuleMessage::default();
     request.header.family = version.netlink();
@@ -18,7 +18,7 @@ pub(super) fn are_default(socket: &mut Socket, version: Version) -> Result<bool,
     });
     match tables {
         // A kernel without policy routing has no rules at all.
-        Err(Refusal { errno: libc::EAFNOSUPPORT | libc::EOPNOTSUPP, .. }) => Ok(true),
+        Err(NetlinkError { errno: libc::EAFNOSUPPORT | libc::EOPNOTSUPP, .. }) => Ok(true),
         tables => {
             tables.map(|tables| tables == LOCAL_MAIN_DEFAULT || tables == LOCAL_MAIN_DEFAULT[..2])
         }

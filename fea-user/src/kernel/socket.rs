@@ -62,7 +62,7 @@ impl Raw<'_> {
     }
 
     /// The outcome that an error, acknowledgement or end-of-dump message reports.
-    fn outcome(&self) -> Result<(), Refusal> {
+    fn outcome(&self) -> Result<(), NetlinkError> {
         const EXPLANATION: u16 = 1;
         let code = self.payload.first_chunk().map_or(0, |&code| i32::from_ne_bytes(code));
         if code >= 0 {
@@ -71,18 +71,18 @@ impl Raw<'_> {
         // An error echoes the request's header before its attributes.
         let skipped = if self.kind == NLMSG_ERROR { 4 + HEADER_BYTES } else { 4 };
         let explanation = attribute(self.payload.get(skipped..).unwrap_or_default(), EXPLANATION);
-        Err(Refusal { errno: -code, explanation: explanation.map(text) })
+        Err(NetlinkError { errno: -code, explanation: explanation.map(text) })
     }
 }
 
 /// The kernel's answer to a request that it did not carry out.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) struct Refusal {
+pub(crate) struct NetlinkError {
     pub errno: i32,
     explanation: Option<String>,
 }
 
-impl std::fmt::Display for Refusal {
+impl std::fmt::Display for NetlinkError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.explanation {
             Some(explanation) => f.write_str(explanation),
@@ -91,7 +91,7 @@ impl std::fmt::Display for Refusal {
     }
 }
 
-impl From<io::Error> for Refusal {
+impl From<io::Error> for NetlinkError {
     fn from(error: io::Error) -> Self {
         Self { errno: error.raw_os_error().unwrap_or(libc::EIO), explanation: None }
     }
@@ -229,7 +229,7 @@ impl Socket {
         message: &impl NetlinkSerializable,
         flags: u16,
         mut visit: impl FnMut(&Raw<'_>),
-    ) -> Result<bool, Refusal> {
+    ) -> Result<bool, NetlinkError> {
         self.queue(message, flags);
         self.flush()?;
         let (sequence, mut consistent) = (self.sequence, true);
@@ -248,7 +248,7 @@ impl Socket {
         &mut self,
         message: &RouteNetlinkMessage,
         flags: u16,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), NetlinkError> {
         self.exchange(message, flags | NLM_F_ACK, |_| {}).map(drop)
     }
 
@@ -257,7 +257,7 @@ impl Socket {
         &mut self,
         request: &impl NetlinkSerializable,
         mut keep: impl FnMut(&Raw<'_>) -> Option<T>,
-    ) -> Result<Vec<T>, Refusal> {
+    ) -> Result<Vec<T>, NetlinkError> {
         for attempt in 0..DUMP_ATTEMPTS {
             std::thread::sleep(DUMP_PAUSE * attempt);
             let mut kept = Vec::new();
@@ -266,7 +266,7 @@ impl Socket {
             }
         }
         let explanation = Some("changes keep interrupting the kernel's listing".to_owned());
-        Err(Refusal { errno: libc::EINTR, explanation })
+        Err(NetlinkError { errno: libc::EINTR, explanation })
     }
 
     /// Discards the notifications that have arrived. Returns whether there were any.
@@ -286,7 +286,7 @@ impl Socket {
     pub(crate) fn batch(
         &mut self,
         requests: impl IntoIterator<Item = (RouteNetlinkMessage, u16)>,
-    ) -> io::Result<Vec<(usize, Refusal)>> {
+    ) -> io::Result<Vec<(usize, NetlinkError)>> {
         let first = self.sequence.wrapping_add(1);
         let mut requests = requests.into_iter().peekable();
         let mut refusals = Vec::new();
@@ -317,7 +317,7 @@ impl Socket {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::kernel::lookup::Described;
+    use crate::kernel::route::RouteDetails;
 
     #[test]
     fn a_route_with_an_attribute_that_cannot_be_parsed_is_kept_as_one_that_only_the_kernel_follows()
@@ -331,7 +331,7 @@ mod tests {
         let payload = &payload.concat();
         let message = Raw { kind: libc::RTM_NEWROUTE, flags: 0, sequence: 0, payload }.parse();
         let Some(RouteNetlinkMessage::NewRoute(message)) = message else { panic!("{message:?}") };
-        let route = Described::parse(&message).unwrap();
+        let route = RouteDetails::parse(&message).unwrap();
         assert_eq!((route.net.to_string().as_str(), route.action), ("192.0.2.0/24", None));
     }
 }

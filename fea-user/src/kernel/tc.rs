@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::IfIndex;
-use super::socket::{Raw, Refusal, Socket, Unparsed, attribute, text};
+use super::socket::{Raw, NetlinkError, Socket, Unparsed, attribute, text};
 
 /// The size of `struct tcmsg`.
 const HEADER_BYTES: usize = 20;
@@ -41,7 +41,7 @@ pub(crate) struct TrafficControl {
 pub(super) struct Qdiscs(BTreeMap<IfIndex, Vec<String>>);
 
 impl Qdiscs {
-    pub(super) fn read(socket: &mut Socket) -> Result<Self, Refusal> {
+    pub(super) fn read(socket: &mut Socket) -> Result<Self, NetlinkError> {
         let request = Unparsed(libc::RTM_GETQDISC, header(IfIndex(0), 0));
         let mut kinds = BTreeMap::<_, Vec<_>>::new();
         for (link, kind) in socket.dump(&request, added_qdisc)? {
@@ -50,7 +50,7 @@ impl Qdiscs {
         Ok(Self(kinds))
     }
 
-    pub(super) fn on(&self, socket: &mut Socket, link: IfIndex) -> Result<TrafficControl, Refusal> {
+    pub(super) fn on(&self, socket: &mut Socket, link: IfIndex) -> Result<TrafficControl, NetlinkError> {
         let mut control = TrafficControl {
             ingress: has_tcx_programs(link, BPF_TCX_INGRESS)?,
             egress: has_tcx_programs(link, BPF_TCX_EGRESS)?,
@@ -81,7 +81,7 @@ fn added_qdisc(raw: &Raw<'_>) -> Option<(IfIndex, String)> {
     (handle != [0; 4]).then(|| (IfIndex(u32::from_ne_bytes(link)), kind))
 }
 
-fn has_filters(socket: &mut Socket, link: IfIndex, parent: u32) -> Result<bool, Refusal> {
+fn has_filters(socket: &mut Socket, link: IfIndex, parent: u32) -> Result<bool, NetlinkError> {
     let filters =
         socket.dump(&Unparsed(libc::RTM_GETTFILTER, header(link, parent)), |_| Some(()))?;
     Ok(!filters.is_empty())

@@ -18,6 +18,15 @@ impl<S: Send + 'static> Worker<S> {
         Ok(Self(sender))
     }
 
+    /// Spawns a worker that yields to the event loop when cores are few.
+    pub(crate) fn spawn_low_priority(name: &str, state: S) -> std::io::Result<Self> {
+        const NICENESS: i32 = 5;
+        let worker = Self::spawn(name, state)?;
+        // On Linux this affects the calling thread alone.
+        drop(worker.run(|_| rustix::process::nice(NICENESS)));
+        Ok(worker)
+    }
+
     /// Queues a job at once. The future only fetches its result.
     pub(crate) fn run<T: Send + 'static, J: FnOnce(&mut S) -> T + Send + 'static>(
         &self,

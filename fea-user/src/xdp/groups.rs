@@ -7,14 +7,16 @@ use fea_ebpf::group::{self, Adjacency, GroupId, MAX_PATHS};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::Ports;
-use super::pool::{Fill, Pool};
+use super::ports::Ports;
+use super::pool::{Usage, Pool};
 use super::shared::Words;
-use crate::fib::{Hop, Owner, Paths, Verdict};
-use crate::kernel::state::{Links, NeighbourKey, Neighbours};
+use crate::cache::KernelCache;
+use crate::fib::{NextHop, GroupKey, GroupMembers, Verdict};
+use crate::kernel::link::Links;
+use crate::kernel::neighbour::{NeighbourKey, Neighbours};
 
 const FIRST_LONG: u16 = fea_ebpf::direct::NOT_SHORT as u16;
-/// Groups that fit in the direct table's short entries, and the others.
+/// GroupTable that fit in the direct table's short entries, and the others.
 const RANGES: [std::ops::Range<u16>; 2] =
     [GroupId::FIRST_GROUP.0..FIRST_LONG, FIRST_LONG..group::GROUPS];
 
@@ -25,16 +27,20 @@ pub(crate) struct Resolver<'a> {
     pub ports: &'a Ports,
 }
 
-impl Resolver<'_> {
-    pub(crate) fn key(&self, hop: &Hop) -> Option<NeighbourKey> {
+impl<'a> Resolver<'a> {
+    pub(crate) fn new(cache: &'a KernelCache, ports: &'a Ports) -> Self {
+        Self { links: cache.links(), neighbours: cache.neighbours(), ports }
+    }
+
+    pub(crate) fn key(&self, hop: &NextHop) -> Option<NeighbourKey> {
         Some((self.links.named(&hop.interface)?.index, hop.gateway?))
     }
 
-    fn is_dormant(&self, hop: &Hop) -> bool {
+    fn is_dormant(&self, hop: &NextHop) -> bool {
         self.key(hop).and_then(|key| self.neighbours.get(&key)).is_some_and(|one| one.dormant)
     }
 
-    pub(crate) fn adjacency(&self, hop: &Hop) -> Option<Adjacency> {
+    pub(crate) fn adjacency(&self, hop: &NextHop) -> Option<Adjacency> {
         let key = self.key(hop)?;
         let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
         Some(Adjacency { port: self.ports.slot(key.0)?, mac })
@@ -48,23 +54,23 @@ struct Shared<Name> {
     users: usize,
 }
 
-pub(crate) struct Groups {
+pub(crate) struct GroupTable {
     group_words: Words<AtomicU16>,
     adjacency_words: Words<AtomicU64>,
     /// For each adjacency, whether a packet has used it while it was stale.
     used_words: Words<AtomicU64>,
     group_pools: [Pool<u16>; 2],
     adjacency_pool: Pool<u16>,
-    ids: HashMap<Owner, GroupId>,
-    members: HashMap<GroupId, Shared<Owner>>,
-    indexes: HashMap<Hop, u16>,
-    adjacencies: HashMap<u16, Shared<Hop>>,
+    ids: HashMap<GroupKey, GroupId>,
+    members: HashMap<GroupId, Shared<GroupKey>>,
+    indexes: HashMap<NextHop, u16>,
+    adjacencies: HashMap<u16, Shared<NextHop>>,
     /// Neighbours that the kernel has not been asked to resolve yet.
-    new: Vec<Hop>,
+    new: Vec<NextHop>,
 }
 
 /// The number that stands for a verdict, or else the paths that need a group.
-pub(super) fn constant_or_paths(verdict: &Verdict) -> Result<GroupId, &Paths> {
+pub(super) fn constant_or_paths(verdict: &Verdict) -> Result<GroupId, &GroupMembers> {
     match verdict {
         Verdict::Forward(paths) => Err(paths),
         Verdict::Kernel => Ok(GroupId::KERNEL),
@@ -75,7 +81,7 @@ pub(super) fn constant_or_paths(verdict: &Verdict) -> Result<GroupId, &Paths> {
 }
 
 /// What a group holds of `hops`. With too many for it, the kernel forwards.
-pub(super) fn fitting(hops: &[Hop]) -> &[Hop] {
+pub(super) fn fitting(hops: &[NextHop]) -> &[NextHop] {
     if hops.len() <= MAX_PATHS { hops } else { &[] }
 }
 
@@ -83,7 +89,7 @@ fn start_of(id: GroupId) -> usize {
     usize::from(id.0 % group::GROUPS) * (1 + MAX_PATHS)
 }
 
-impl Groups {
+impl GroupTable {
     /// `used` has the group of each prefix that is in the maps already.
     pub(super) fn new(
         group_words: Words<AtomicU16>,
@@ -91,7 +97,7 @@ impl Groups {
         used_words: Words<AtomicU64>,
         used: impl Iterator<Item = GroupId>,
     ) -> Self {
-        let mut members = HashMap::<GroupId, Shared<Owner>>::default();
+        let mut members = HashMap::<GroupId, Shared<GroupKey>>::default();
         for id in used.filter(|id| id.0 >= GroupId::FIRST_GROUP.0) {
             members.entry(id).or_insert(Shared { name: None, users: 0 }).users += 1;
         }
@@ -117,11 +123,11 @@ impl Groups {
     }
 
     /// How many groups, and how many adjacencies, are in use.
-    pub(crate) fn fills(&self) -> [Fill; 2] {
+    pub(crate) fn usages(&self) -> [Usage; 2] {
         let capacity = self.group_pools.iter().map(|pool| pool.fill().capacity).sum();
         [
-            Fill { used: self.members.len(), capacity },
-            Fill { used: self.adjacencies.len(), ..self.adjacency_pool.fill() },
+            Usage { used: self.members.len(), capacity },
+            Usage { used: self.adjacencies.len(), ..self.adjacency_pool.fill() },
         ]
     }
 
@@ -136,7 +142,7 @@ impl Groups {
         let id = match constant_or_paths(verdict) {
             Ok(constant) => return constant,
             Err(paths) => {
-                self.ids.get(&paths.owner).copied().or_else(|| self.create(paths, resolver))
+                self.ids.get(&paths.key).copied().or_else(|| self.create(paths, resolver))
             }
         };
         if let Some(shared) = id.and_then(|id| self.members.get_mut(&id)) {
@@ -145,17 +151,17 @@ impl Groups {
         id.unwrap_or(GroupId::KERNEL)
     }
 
-    fn create(&mut self, paths: &Paths, resolver: &Resolver<'_>) -> Option<GroupId> {
+    fn create(&mut self, paths: &GroupMembers, resolver: &Resolver<'_>) -> Option<GroupId> {
         let id = GroupId(self.group_pools.iter_mut().find_map(Pool::take)?);
         self.write(id, &paths.hops, resolver);
-        self.ids.insert(paths.owner.clone(), id);
-        self.members.insert(id, Shared { name: Some(paths.owner.clone()), users: 0 });
+        self.ids.insert(paths.key.clone(), id);
+        self.members.insert(id, Shared { name: Some(paths.key.clone()), users: 0 });
         Some(id)
     }
 
-    /// Sends all of an owner's prefixes to other hops at once, or with none to the kernel.
-    pub(crate) fn redirect(&mut self, owner: &Owner, hops: &[Hop], resolver: &Resolver<'_>) {
-        if let Some(&id) = self.ids.get(owner) {
+    /// Sends all prefixes of a group to other hops at once, or with none to the kernel.
+    pub(crate) fn redirect(&mut self, key: &GroupKey, hops: &[NextHop], resolver: &Resolver<'_>) {
+        if let Some(&id) = self.ids.get(key) {
             let old = self.row(id);
             self.write(id, hops, resolver);
             self.release_adjacencies(&old);
@@ -163,7 +169,7 @@ impl Groups {
     }
 
     /// The count comes last, so that a packet never reads beyond the indexes that are valid.
-    fn write(&mut self, id: GroupId, hops: &[Hop], resolver: &Resolver<'_>) {
+    fn write(&mut self, id: GroupId, hops: &[NextHop], resolver: &Resolver<'_>) {
         let hops = fitting(hops);
         let mut row: Vec<_> =
             hops.iter().map_while(|hop| self.acquire_adjacency(hop, resolver)).collect();
@@ -176,7 +182,7 @@ impl Groups {
         self.group_words.set(start_of(id), row.len().try_into().unwrap_or_default());
     }
 
-    fn acquire_adjacency(&mut self, hop: &Hop, resolver: &Resolver<'_>) -> Option<u16> {
+    fn acquire_adjacency(&mut self, hop: &NextHop, resolver: &Resolver<'_>) -> Option<u16> {
         if !self.indexes.contains_key(hop) {
             self.indexes.insert(hop.clone(), self.adjacency_pool.take()?);
             self.resolve(hop, resolver);
@@ -192,7 +198,7 @@ impl Groups {
 
     pub(super) fn release(&mut self, id: GroupId) {
         if let Some(last) = let_go(&mut self.members, id) {
-            last.name.and_then(|owner| self.ids.remove(&owner));
+            last.name.and_then(|key| self.ids.remove(&key));
             self.group_pools[usize::from(id.0 >= FIRST_LONG)].retire(id.0);
             self.release_adjacencies(&self.row(id));
         }
@@ -211,7 +217,7 @@ impl Groups {
     pub(crate) fn read(
         &self,
         id: GroupId,
-    ) -> impl Iterator<Item = (Option<&Hop>, Option<Adjacency>)> {
+    ) -> impl Iterator<Item = (Option<&NextHop>, Option<Adjacency>)> {
         self.row(id).into_iter().map(|index| {
             let hop = self.adjacencies.get(&index).and_then(|shared| shared.name.as_ref());
             (hop, Adjacency::from_bits(self.adjacency_words.get(index.into())))
@@ -219,15 +225,15 @@ impl Groups {
     }
 
     /// Every neighbour that some prefix leads to.
-    pub(crate) fn hops(&self) -> impl Iterator<Item = &Hop> {
+    pub(crate) fn hops(&self) -> impl Iterator<Item = &NextHop> {
         self.indexes.keys()
     }
 
     /// Whether a neighbour must be kept fresh: it is some route's gateway, or XDP has sent to it
     /// since the last call while it was stale. Any other is left to age out, as the kernel has it.
-    pub(crate) fn take_need(&self, hop: &Hop) -> bool {
+    pub(crate) fn take_need(&self, hop: &NextHop) -> bool {
         let Some(&index) = self.indexes.get(hop) else { return false };
-        let own_group = usize::from(self.ids.contains_key(&Owner::Neighbour(hop.clone())));
+        let own_group = usize::from(self.ids.contains_key(&GroupKey::Neighbour(hop.clone())));
         let is_gateway =
             self.adjacencies.get(&index).is_some_and(|shared| shared.users > own_group);
 
@@ -236,12 +242,12 @@ impl Groups {
         is_gateway || is_used
     }
 
-    pub(crate) fn take_new_hops(&mut self) -> Vec<Hop> {
+    pub(crate) fn take_new_hops(&mut self) -> Vec<NextHop> {
         std::mem::take(&mut self.new)
     }
 
     /// Brings a hop's adjacency, if it has one, up to date with one store.
-    pub(crate) fn resolve(&self, hop: &Hop, resolver: &Resolver<'_>) {
+    pub(crate) fn resolve(&self, hop: &NextHop, resolver: &Resolver<'_>) {
         if let Some(&index) = self.indexes.get(hop) {
             let bits = resolver.adjacency(hop).map_or(Adjacency::UNRESOLVED, Adjacency::bits);
             let is_stale = bits != Adjacency::UNRESOLVED && resolver.is_dormant(hop);

@@ -14,8 +14,7 @@ use std::path::{Path, PathBuf};
 
 use xrl::process::Namespace;
 
-use super::bpffs;
-use super::ports::Attachment;
+use super::{Attachment, bpffs};
 use crate::kernel::IfIndex;
 
 const TOP: &str = "xorpedo";

@@ -7,7 +7,7 @@ use rustix::thread::{MembarrierCommand, membarrier};
 
 /// How full a map is.
 #[derive(Clone, Copy)]
-pub(crate) struct Fill {
+pub(crate) struct Usage {
     pub used: usize,
     pub capacity: usize,
 }
@@ -45,9 +45,9 @@ where
         self.fresh.next().or_else(|| self.free.pop())
     }
 
-    pub(super) fn fill(&self) -> Fill {
+    pub(super) fn fill(&self) -> Usage {
         let unused = self.fresh.len() + self.retired.len() + self.free.len();
-        Fill { used: self.capacity.saturating_sub(unused), capacity: self.capacity }
+        Usage { used: self.capacity.saturating_sub(unused), capacity: self.capacity }
     }
 
     pub(super) fn retire(&mut self, index: I) {

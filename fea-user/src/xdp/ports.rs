@@ -10,19 +10,13 @@ use aya::programs::links::{FdLink, PinnedLink};
 use fea_ebpf::outcome::{Counter, Outcome, counter_index};
 use fea_ebpf::port::{Flags, PORTS, PROBES, Port, PortSlot};
 
-use super::Program;
+use super::Attachment;
+use super::program::Program;
 use super::pins::{self, Pins};
 use super::shared::Words;
 use crate::kernel::IfIndex;
 
-/// How the program runs on a port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Attachment {
-    Native,
-    Generic,
-}
-
-struct Occupant {
+struct PortEntry {
     slot: PortSlot,
     link: Option<(Attachment, FdLink)>,
     pin: Option<PathBuf>,
@@ -30,7 +24,7 @@ struct Occupant {
     earlier: Vec<Counter>,
 }
 
-impl Occupant {
+impl PortEntry {
     fn detach(&mut self) {
         self.pin.take().inspect(|path| pins::remove_link(path));
         self.link = None;
@@ -40,19 +34,19 @@ impl Occupant {
 pub(crate) struct Ports {
     words: Words<AtomicU64>,
     counters: PerCpuArray<MapData, Counter>,
-    occupants: BTreeMap<IfIndex, Occupant>,
+    entries: BTreeMap<IfIndex, PortEntry>,
 }
 
 impl Ports {
     /// Ports that an earlier FEA has written keep their slots and counters.
     pub(super) fn new(words: Words<AtomicU64>, counters: PerCpuArray<MapData, Counter>) -> Self {
-        let mut ports = Self { words, counters, occupants: BTreeMap::new() };
+        let mut ports = Self { words, counters, entries: BTreeMap::new() };
         for slot in (0..PORTS).map(PortSlot) {
             if let index @ 1.. = ports.read(slot).ifindex {
                 let earlier = vec![[0; 2]; Outcome::ALL.len()];
                 ports
-                    .occupants
-                    .insert(IfIndex(index), Occupant { slot, link: None, pin: None, earlier });
+                    .entries
+                    .insert(IfIndex(index), PortEntry { slot, link: None, pin: None, earlier });
             }
         }
         ports
@@ -63,9 +57,9 @@ impl Ports {
         for (path, index, attachment) in pins.links() {
             let link = PinnedLink::from_pin(&path).map_err(anyhow::Error::from);
             let link = link.and_then(|link| program.take_over(link.into()));
-            match (link, self.admit(index).and_then(|_| self.occupants.get_mut(&index))) {
-                (Ok(link), Some(occupant)) => {
-                    (occupant.link, occupant.pin) = (Some((attachment, link)), Some(path));
+            match (link, self.admit(index).and_then(|_| self.entries.get_mut(&index))) {
+                (Ok(link), Some(entry)) => {
+                    (entry.link, entry.pin) = (Some((attachment, link)), Some(path));
                 }
                 _ => pins::remove_link(&path),
             }
@@ -74,22 +68,22 @@ impl Ports {
 
     /// Pins the links that are not yet. One that cannot be is lost, and must be attached again.
     pub(super) fn pin(&mut self, pins: &Pins) -> anyhow::Result<()> {
-        for (&index, occupant) in self.occupants.iter_mut().filter(|(_, one)| one.pin.is_none()) {
-            if let Some((attachment, link)) = occupant.link.take() {
+        for (&index, entry) in self.entries.iter_mut().filter(|(_, one)| one.pin.is_none()) {
+            if let Some((attachment, link)) = entry.link.take() {
                 let path = pins.link_path(index, attachment);
-                occupant.link = Some((attachment, link.pin(&path)?.into()));
-                occupant.pin = Some(path);
+                entry.link = Some((attachment, link.pin(&path)?.into()));
+                entry.pin = Some(path);
             }
         }
         Ok(())
     }
 
     pub(super) fn forget_pins(&mut self) {
-        self.occupants.values_mut().for_each(|occupant| occupant.pin = None);
+        self.entries.values_mut().for_each(|entry| entry.pin = None);
     }
 
     pub(crate) fn slot(&self, index: IfIndex) -> Option<PortSlot> {
-        self.occupants.get(&index).map(|occupant| occupant.slot)
+        self.entries.get(&index).map(|entry| entry.slot)
     }
 
     fn store(&self, slot: PortSlot, port: Port) {
@@ -107,19 +101,19 @@ impl Ports {
 
     /// The ports that the program runs on.
     pub(crate) fn attached(&self) -> Vec<Port> {
-        let running = self.occupants.values().filter(|occupant| occupant.link.is_some());
-        running.map(|occupant| self.read(occupant.slot)).collect()
+        let running = self.entries.values().filter(|entry| entry.link.is_some());
+        running.map(|entry| self.read(entry.slot)).collect()
     }
 
     /// Finds a port a slot, if it has none. It does nothing until it is written.
     pub(crate) fn admit(&mut self, index: IfIndex) -> Option<PortSlot> {
         self.slot(index).or_else(|| {
             let is_free =
-                |slot: &PortSlot| self.occupants.values().all(|occupant| occupant.slot != *slot);
+                |slot: &PortSlot| self.entries.values().all(|entry| entry.slot != *slot);
             let slot =
                 (0..PROBES).map(|probe| PortSlot::candidate(index.0, probe)).find(is_free)?;
             let earlier = self.totals(slot).ok()?;
-            self.occupants.insert(index, Occupant { slot, link: None, pin: None, earlier });
+            self.entries.insert(index, PortEntry { slot, link: None, pin: None, earlier });
             Some(slot)
         })
     }
@@ -132,15 +126,15 @@ impl Ports {
 
     /// Detaches from, and forgets, every port that is not `kept`.
     pub(crate) fn retain(&mut self, kept: impl Fn(IfIndex) -> bool) {
-        let gone: Vec<_> = self.occupants.extract_if(.., |&index, _| !kept(index)).collect();
-        for (_, mut occupant) in gone {
-            self.store(occupant.slot, Port::default());
-            occupant.detach();
+        let gone: Vec<_> = self.entries.extract_if(.., |&index, _| !kept(index)).collect();
+        for (_, mut entry) in gone {
+            self.store(entry.slot, Port::default());
+            entry.detach();
         }
     }
 
     pub(crate) fn attachment(&self, index: IfIndex) -> Option<Attachment> {
-        self.occupants.get(&index)?.link.as_ref().map(|link| link.0)
+        self.entries.get(&index)?.link.as_ref().map(|link| link.0)
     }
 
     /// Stops frames from being redirected to a port, and then takes the program off it.
@@ -148,7 +142,7 @@ impl Ports {
         if let Some(slot) = self.slot(index).filter(|_| self.attachment(index).is_some()) {
             let port = self.read(slot);
             self.store(slot, Port { flags: port.flags - Flags::TAKES_REDIRECTS, ..port });
-            self.occupants.entry(index).and_modify(Occupant::detach);
+            self.entries.entry(index).and_modify(PortEntry::detach);
         }
     }
 
@@ -159,8 +153,8 @@ impl Ports {
         index: IfIndex,
         wanted: Attachment,
     ) -> io::Result<()> {
-        if let Some(occupant) = self.occupants.get_mut(&index).filter(|one| one.link.is_none()) {
-            occupant.link = Some((wanted, program.attach(index.0, wanted == Attachment::Generic)?));
+        if let Some(entry) = self.entries.get_mut(&index).filter(|one| one.link.is_none()) {
+            entry.link = Some((wanted, program.attach(index.0, wanted == Attachment::Generic)?));
         }
         Ok(())
     }
@@ -176,8 +170,8 @@ impl Ports {
     /// The counters that are not zero.
     pub(crate) fn counters(&self) -> Result<Vec<(IfIndex, Outcome, Counter)>, MapError> {
         let mut all = Vec::new();
-        for (&index, occupant) in &self.occupants {
-            let totals = self.totals(occupant.slot)?.into_iter().zip(&occupant.earlier);
+        for (&index, entry) in &self.entries {
+            let totals = self.totals(entry.slot)?.into_iter().zip(&entry.earlier);
             let own = totals.map(|(now, earlier)| [now[0] - earlier[0], now[1] - earlier[1]]);
             all.extend(
                 Outcome::ALL

@@ -2,20 +2,20 @@
 
 use fea_ebpf::group::{Adjacency, GroupId};
 
-use super::groups::{Groups, Resolver, constant_or_paths, fitting};
+use super::groups::{GroupTable, Resolver, constant_or_paths, fitting};
 use crate::fib::Verdict;
 
 /// What a packet finds behind a group's number.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Held {
+pub(crate) enum GroupContents {
     /// One of the numbers that are no index.
     Constant(GroupId),
     /// Nothing stands for a neighbour that is not resolved.
     Paths(Vec<Option<Adjacency>>),
 }
 
-impl Held {
-    pub(crate) fn read(groups: &Groups, id: GroupId) -> Self {
+impl GroupContents {
+    pub(crate) fn read(groups: &GroupTable, id: GroupId) -> Self {
         if id.0 < GroupId::FIRST_GROUP.0 {
             Self::Constant(id)
         } else {
@@ -32,4 +32,12 @@ impl Held {
             ),
         }
     }
+}
+
+/// A group's number in words.
+pub(crate) fn name_group(id: GroupId) -> String {
+    if id.0 < GroupId::FIRST_GROUP.0 {
+        return id.outcome().name().to_owned();
+    }
+    format!("group {}", id.0)
 }

@@ -11,9 +11,8 @@ use prefix_trie::Prefix;
 use xrl_interfaces::{Family, Ipv4, Ipv6};
 
 use super::direct::{Direct, Prefixes, v4, v6};
-use super::groups::Resolver;
-use super::pool::Fill;
-use super::{FastPath, Groups};
+use super::groups::{GroupTable, Resolver};
+use super::pool::Usage;
 use crate::fib::Verdict;
 
 /// How a family's maps are laid out.
@@ -22,12 +21,10 @@ pub(crate) trait Layout: Family {
     type Direct: Direct<Self>;
 
     fn octets(addr: Self::Addr) -> Self::Octets;
-    fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups, &super::Ports);
-    fn held(fast_path: &FastPath) -> &Table<Self>;
 }
 
 macro_rules! layout {
-    ($family:ty, $field:ident, $addr:ty, $bytes:literal, $direct:ty) => {
+    ($family:ty, $addr:ty, $bytes:literal, $direct:ty) => {
         impl Layout for $family {
             type Octets = [u8; $bytes];
             type Direct = $direct;
@@ -35,20 +32,12 @@ macro_rules! layout {
             fn octets(addr: $addr) -> Self::Octets {
                 addr.octets()
             }
-
-            fn table(fast_path: &mut FastPath) -> (&mut Table<Self>, &mut Groups, &super::Ports) {
-                (&mut fast_path.$field, &mut fast_path.groups, &fast_path.ports)
-            }
-
-            fn held(fast_path: &FastPath) -> &Table<Self> {
-                &fast_path.$field
-            }
         }
     };
 }
 
-layout!(Ipv4, v4, Ipv4Addr, 4, v4::Flat);
-layout!(Ipv6, v6, Ipv6Addr, 16, v6::Tree);
+layout!(Ipv4, Ipv4Addr, 4, v4::Flat);
+layout!(Ipv6, Ipv6Addr, 16, v6::Tree);
 
 type Entries<F> = Vec<(<F as Family>::Net, GroupId)>;
 
@@ -66,7 +55,7 @@ fn entries<F: Layout>(trie: &LpmTrie<MapData, F::Octets, u16>) -> Result<Entries
     Ok(all)
 }
 
-pub(crate) struct Table<F: Layout> {
+pub(crate) struct PrefixTable<F: Layout> {
     trie: LpmTrie<MapData, F::Octets, u16>,
     direct: F::Direct,
     /// What the maps hold.
@@ -79,7 +68,7 @@ pub(crate) struct Table<F: Layout> {
     pub filled: bool,
 }
 
-impl<F: Layout> Table<F> {
+impl<F: Layout> PrefixTable<F> {
     /// Fills the direct table from the trie, which has entries only if it is an earlier FEA's.
     pub(super) fn new(trie: Map, mut direct: F::Direct) -> Result<Self, MapError> {
         let (trie, mut prefixes) = (trie.try_into()?, Prefixes::<F>::new());
@@ -102,8 +91,8 @@ impl<F: Layout> Table<F> {
     }
 
     /// Of the trie, which may hold `limit` prefixes, and of the direct table.
-    pub(super) fn fills(&self, limit: usize) -> [Fill; 2] {
-        [Fill { used: self.prefixes.len(), capacity: limit }, self.direct.fill()]
+    pub(super) fn usages(&self, limit: usize) -> [Usage; 2] {
+        [Usage { used: self.prefixes.len(), capacity: limit }, self.direct.fill()]
     }
 
     pub(crate) fn lacks(&self, net: F::Net) -> bool {
@@ -146,7 +135,7 @@ impl<F: Layout> Table<F> {
         &mut self,
         net: F::Net,
         verdict: Option<&Verdict>,
-        (groups, resolver): (&mut Groups, &Resolver<'_>),
+        (groups, resolver): (&mut GroupTable, &Resolver<'_>),
         limit: usize,
     ) -> bool {
         let old = self.prefixes.get(&net).copied();
@@ -190,7 +179,7 @@ impl<F: Layout> Table<F> {
     }
 
     /// Brings the trie up to date. Returns the new prefixes that it has no room for after all.
-    pub(crate) fn flush(&mut self, groups: &mut Groups) -> Vec<F::Net> {
+    pub(crate) fn flush(&mut self, groups: &mut GroupTable) -> Vec<F::Net> {
         let mut fresh = std::mem::take(&mut self.fresh);
         let (keys, values): (Vec<_>, Vec<_>) =
             fresh.iter().map(|&(net, group)| (key::<F>(net), group.0)).unzip();

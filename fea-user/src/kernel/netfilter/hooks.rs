@@ -2,7 +2,7 @@
 
 use super::{Effect, HEADER_BYTES, HOOKS};
 use crate::kernel::Version;
-use crate::kernel::socket::{Refusal, Socket, Unparsed, attribute, encode_attribute, text};
+use crate::kernel::socket::{NetlinkError, Socket, Unparsed, attribute, encode_attribute, text};
 
 const NFNL_MSG_HOOK_GET: u16 = 12 << 8;
 const NFNLA_HOOK_HOOKNUM: u16 = 1;
@@ -33,7 +33,7 @@ const ACCOUNTED_FOR: [&str; 17] = [
 ];
 
 /// Returns nothing if the kernel does not list its hooks by name.
-pub(super) fn read(socket: &mut Socket, version: Version) -> Result<Option<Effect>, Refusal> {
+pub(super) fn read(socket: &mut Socket, version: Version) -> Result<Option<Effect>, NetlinkError> {
     let mut effect = Effect::default();
     for hook in PREROUTING_FORWARD_POSTROUTING {
         let Some(functions) = functions_on(socket, version, hook)? else { return Ok(None) };
@@ -52,7 +52,7 @@ fn functions_on(
     socket: &mut Socket,
     version: Version,
     hook: u8,
-) -> Result<Option<Vec<String>>, Refusal> {
+) -> Result<Option<Vec<String>>, NetlinkError> {
     // Netfilter's numbers for the IP families are those of the sockets.
     let header = [version.netlink().into(), 0, 0, 0];
     let number = encode_attribute(NFNLA_HOOK_HOOKNUM, &u32::from(hook).to_be_bytes());
@@ -62,7 +62,7 @@ fn functions_on(
         Some(attribute(raw.payload.get(HEADER_BYTES..)?, NFNLA_HOOK_FUNCTION_NAME).map(text))
     });
     match names {
-        Err(Refusal { errno: libc::EINVAL | libc::EOPNOTSUPP, .. }) => Ok(None),
+        Err(NetlinkError { errno: libc::EINVAL | libc::EOPNOTSUPP, .. }) => Ok(None),
         names => Ok(names?.into_iter().collect()),
     }
 }

@@ -16,7 +16,7 @@ const HOOKS: [Option<&str>; 6] =
 /// The size of `struct nfgenmsg`, which starts each message with its family.
 const HEADER_BYTES: usize = 4;
 
-pub(super) struct Findings {
+pub(super) struct Effects {
     /// The first thing found that may drop or change a forwarded packet.
     pub filters: ByVersion<Option<String>>,
     /// Fragments are reassembled before they are routed, as connection tracking needs.
@@ -31,11 +31,11 @@ struct Effect {
 }
 
 /// What cannot be read counts as found.
-pub(super) fn read() -> Findings {
+pub(super) fn read() -> Effects {
     let ByVersion([v4, v6]) = read_effects().unwrap_or_else(|error| {
         ByVersion::from_fn(|_| Effect { filter: Some(format!("{error:#}")), may_reassemble: true })
     });
-    Findings {
+    Effects {
         reassembles: ByVersion([v4.may_reassemble, v6.may_reassemble]),
         filters: ByVersion([v4.filter, v6.filter]),
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{Effect, HEADER_BYTES, HOOKS};
 use crate::kernel::Version;
-use crate::kernel::socket::{Refusal, Socket, Unparsed, attribute, attributes, text};
+use crate::kernel::socket::{NetlinkError, Socket, Unparsed, attribute, attributes, text};
 
 const NFT_MSG_GETCHAIN: u16 = 10 << 8 | 4;
 const NFT_MSG_GETRULE: u16 = 10 << 8 | 7;
@@ -107,13 +107,13 @@ pub(super) struct Ruleset {
 }
 
 impl Ruleset {
-    pub(super) fn read(socket: &mut Socket) -> Result<Self, Refusal> {
+    pub(super) fn read(socket: &mut Socket) -> Result<Self, NetlinkError> {
         let request = |kind| Unparsed(kind, vec![0; HEADER_BYTES]);
         let chains =
             socket.dump(&request(NFT_MSG_GETCHAIN), |raw| Some(BaseChain::parse(raw.payload)));
         let chains = match chains {
             // The kernel has netfilter without nftables.
-            Err(Refusal { errno: libc::EINVAL | libc::EOPNOTSUPP, .. }) => Vec::new(),
+            Err(NetlinkError { errno: libc::EINVAL | libc::EOPNOTSUPP, .. }) => Vec::new(),
             chains => chains?,
         };
 

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use prefix_trie::{Prefix, PrefixMap};
 use xrl_interfaces::Family;
 
-use super::pool::Fill;
+use super::pool::Usage;
 
 pub(crate) type Prefixes<F> = PrefixMap<<F as Family>::Net, GroupId>;
 
@@ -19,7 +19,7 @@ pub(crate) trait Direct<F: Family> {
     fn update(&mut self, prefixes: &Prefixes<F>, net: F::Net);
 
     /// Of the parts that hold the longer prefixes.
-    fn fill(&self) -> Fill;
+    fn fill(&self) -> Usage;
 
     /// What the program finds for an address. Nothing means that it asks the trie.
     fn look_up(&self, address: F::Addr) -> Option<GroupId>;

@@ -10,7 +10,7 @@ use ipnet::Ipv4Net;
 use xrl_interfaces::Ipv4;
 
 use super::{Direct, longest_match};
-use crate::xdp::pool::{Fill, Pool};
+use crate::xdp::pool::{Usage, Pool};
 use crate::xdp::shared::Words;
 
 type Prefixes = super::Prefixes<Ipv4>;
@@ -118,7 +118,7 @@ impl Flat {
 }
 
 impl Direct<Ipv4> for Flat {
-    fn fill(&self) -> Fill {
+    fn fill(&self) -> Usage {
         self.pool.fill()
     }
 

@@ -9,7 +9,7 @@ use ipnet::Ipv6Net;
 use xrl_interfaces::Ipv6;
 
 use super::{Direct, longest_match};
-use crate::xdp::pool::{Fill, Pool};
+use crate::xdp::pool::{Usage, Pool};
 use crate::xdp::shared::Words;
 
 type Prefixes = super::Prefixes<Ipv6>;
@@ -131,7 +131,7 @@ impl Direct<Ipv6> for Tree {
         }
     }
 
-    fn fill(&self) -> Fill {
+    fn fill(&self) -> Usage {
         self.pool.fill()
     }
 

@@ -1,0 +1,11 @@
+//! The FEA's XRL interfaces. Each handler borrows only the parts that its interface needs.
+
+pub(crate) mod firewall;
+pub(crate) mod fti;
+pub(crate) mod ifmgr;
+mod ifmgr_queries;
+pub(crate) mod inspect;
+pub(crate) mod kernel_routes;
+mod metrics;
+pub(crate) mod routes;
+pub(crate) mod status;

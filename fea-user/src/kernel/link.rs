@@ -1,0 +1,292 @@
+//! The kernel's links and their addresses, as netlink describes them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use compact_str::CompactString;
+use foldhash::HashMap;
+use ipnet::IpNet;
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressProtocol};
+use netlink_packet_route::link::{
+    InfoData, InfoMacVlan, InfoMacVtap, InfoVlan, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, MacVlanMode,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use xrl::Mac;
+
+use super::socket::{NetlinkError, Socket};
+use super::{IfIndex, XORP};
+
+/// An interface's name. The kernel's are short enough never to need the heap.
+pub(crate) type IfName = CompactString;
+
+/// What a link is, if it stands on a `parent` in this namespace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LinkKind {
+    Vlan {
+        id: u16,
+        parent: IfIndex,
+    },
+    /// A macvlan that takes only the frames for its own MAC address.
+    Macvlan {
+        parent: IfIndex,
+    },
+    /// A tunnel that is bound to its parent, and gets its packets from a socket.
+    Vxlan {
+        parent: IfIndex,
+    },
+    /// A device that may take frames for its parent's own MAC address, such as an ipvlan.
+    Upper {
+        parent: IfIndex,
+    },
+    #[default]
+    Other,
+}
+
+impl LinkKind {
+    fn parse(details: &[LinkInfo], parent: IfIndex) -> Option<Self> {
+        let goes_by_destination = |mode: MacVlanMode| {
+            matches!(mode, MacVlanMode::Bridge | MacVlanMode::Private | MacVlanMode::Vepa)
+        };
+        let macvlan = |mode: Option<MacVlanMode>| match mode {
+            Some(mode) if goes_by_destination(mode) => Self::Macvlan { parent },
+            _ => Self::Upper { parent },
+        };
+        let data = details.iter().find_map(|detail| match detail {
+            LinkInfo::Data(data) => Some(data),
+            _ => None,
+        });
+
+        /// The value of the first setting of that variant.
+        macro_rules! setting {
+            ($settings:expr, $variant:path) => {
+                $settings
+                    .iter()
+                    .find_map(|one| if let $variant(value) = one { Some(*value) } else { None })
+            };
+        }
+        Some(match data? {
+            InfoData::Vlan(all) => Self::Vlan { id: setting!(all, InfoVlan::Id)?, parent },
+            InfoData::Vxlan(all) => {
+                Self::Vxlan { parent: IfIndex(setting!(all, InfoVxlan::Link)?) }
+            }
+            InfoData::MacVlan(all) => macvlan(setting!(all, InfoMacVlan::Mode)),
+            InfoData::MacVtap(all) => macvlan(setting!(all, InfoMacVtap::Mode)),
+            InfoData::IpVlan(_) | InfoData::IpVtap(_) | InfoData::MacSec(_) => {
+                Self::Upper { parent }
+            }
+            _ => return None,
+        })
+    }
+
+    pub(crate) fn parent(self) -> Option<IfIndex> {
+        match self {
+            Self::Vlan { parent, .. }
+            | Self::Macvlan { parent }
+            | Self::Vxlan { parent }
+            | Self::Upper { parent } => Some(parent),
+            Self::Other => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub index: IfIndex,
+    pub name: IfName,
+    pub flags: LinkFlags,
+    pub mtu: u32,
+    /// Only of an Ethernet link.
+    pub mac: Option<Mac>,
+    pub kind: LinkKind,
+    /// The bridge or bond that it is a member of.
+    pub controller: Option<IfIndex>,
+}
+
+impl Link {
+    pub(crate) fn parse(message: LinkMessage) -> Option<Self> {
+        let LinkMessage { header, attributes, .. } = message;
+        // A bridge reports on its ports with the same message types.
+        if header.interface_family != AddressFamily::Unspec {
+            return None;
+        }
+        let mut link =
+            Self { index: IfIndex(header.index), flags: header.flags, ..Self::default() };
+        let (mut lower, mut details, mut lower_is_elsewhere) = (IfIndex(0), Vec::new(), false);
+        for attribute in attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name.into(),
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::Address(octets)
+                    if header.link_layer_type == LinkLayerType::Ether =>
+                {
+                    link.mac = octets.try_into().ok().map(Mac);
+                }
+                LinkAttribute::Controller(index) => link.controller = Some(IfIndex(index)),
+                LinkAttribute::Link(index) => lower = IfIndex(index),
+                LinkAttribute::LinkNetNsId(_) => lower_is_elsewhere = true,
+                LinkAttribute::LinkInfo(info) => details = info,
+                _ => {}
+            }
+        }
+        if !lower_is_elsewhere {
+            link.kind = LinkKind::parse(&details, lower).unwrap_or_default();
+        }
+        // Wireless events come as link messages that hold little else.
+        (link.mtu != 0).then_some(link)
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.flags.contains(LinkFlags::Up)
+    }
+
+    pub(crate) fn has_carrier(&self) -> bool {
+        self.flags.contains(LinkFlags::LowerUp)
+    }
+}
+
+/// Who gave an interface an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AddressOrigin {
+    /// This router, in this run or an earlier one.
+    Us,
+    Operator,
+    /// The kernel or a lease, which also takes it away.
+    Automatic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Address {
+    pub local: IpAddr,
+    pub prefix_len: u8,
+    pub peer: Option<IpAddr>,
+    pub broadcast: Option<Ipv4Addr>,
+    pub origin: AddressOrigin,
+}
+
+impl Address {
+    pub(crate) fn parse(message: AddressMessage) -> Option<(IfIndex, Self)> {
+        let AddressMessage { header, attributes, .. } = message;
+        let (mut local, mut far_end, mut broadcast) = (None, None, None);
+        let permanent = header.flags.contains(AddressHeaderFlags::Permanent);
+        let mut origin = if permanent { AddressOrigin::Operator } else { AddressOrigin::Automatic };
+        for attribute in attributes {
+            match attribute {
+                AddressAttribute::Local(addr) => local = Some(addr),
+                AddressAttribute::Address(addr) => far_end = Some(addr),
+                AddressAttribute::Broadcast(addr) => broadcast = Some(addr),
+                AddressAttribute::Protocol(AddressProtocol::Other(XORP)) => origin = AddressOrigin::Us,
+                AddressAttribute::Protocol(AddressProtocol::Other(_)) => {}
+                AddressAttribute::Protocol(_) => origin = AddressOrigin::Automatic,
+                _ => {}
+            }
+        }
+        let local = local.or(far_end)?;
+        let peer = far_end.filter(|&far_end| far_end != local);
+        Some((
+            IfIndex(header.index),
+            Self { local, prefix_len: header.prefix_len, peer, broadcast, origin },
+        ))
+    }
+
+    /// Whether the kernel takes both for one address.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        (self.local, self.prefix_len, self.peer) == (other.local, other.prefix_len, other.peer)
+    }
+
+    /// Whether this address makes `other` a neighbour.
+    pub(crate) fn reaches(&self, other: IpAddr) -> bool {
+        IpNet::new(self.peer.unwrap_or(self.local), self.prefix_len)
+            .is_ok_and(|net| net.contains(&other))
+    }
+}
+
+/// Links and their addresses.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Links {
+    by_index: BTreeMap<IfIndex, Link>,
+    indexes: HashMap<IfName, IfIndex>,
+    addresses: BTreeMap<IfIndex, Vec<Address>>,
+}
+
+impl Links {
+    pub(crate) fn read(socket: &mut Socket) -> Result<Self, NetlinkError> {
+        let mut all = Self::default();
+        let links =
+            socket.dump(&Message::GetLink(LinkMessage::default()), |raw| match raw.parse()? {
+                Message::NewLink(message) => Link::parse(message),
+                _ => None,
+            })?;
+        let request = Message::GetAddress(AddressMessage::default());
+        let addresses = socket.dump(&request, |raw| match raw.parse()? {
+            Message::NewAddress(message) => Address::parse(message),
+            _ => None,
+        })?;
+        for link in links {
+            all.set_link(link);
+        }
+        for (index, address) in addresses {
+            all.set_address(index, address, true);
+        }
+        Ok(all)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Link> {
+        self.by_index.values()
+    }
+
+    pub(crate) fn get(&self, index: IfIndex) -> Option<&Link> {
+        self.by_index.get(&index)
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<&Link> {
+        self.get(*self.indexes.get(name)?)
+    }
+
+    pub(crate) fn addresses(&self, index: IfIndex) -> &[Address] {
+        self.addresses.get(&index).map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn has_ipv4_address(&self, index: IfIndex) -> bool {
+        self.addresses(index).iter().any(|own| own.local.is_ipv4())
+    }
+
+    /// The name of a link, which is empty if it has gone.
+    pub(crate) fn name(&self, index: IfIndex) -> IfName {
+        self.get(index).map(|link| link.name.clone()).unwrap_or_default()
+    }
+
+    /// The links that differ in `other`. The kernel announces its own addresses late, so those are left out.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<IfIndex> {
+        let lacks = |one: &Self, another: &Self, index| {
+            let mut addresses =
+                another.addresses(index).iter().filter(|one| one.origin != AddressOrigin::Automatic);
+            addresses.any(|address| !one.addresses(index).contains(address))
+        };
+        let all = self.by_index.keys().chain(other.by_index.keys()).copied();
+        all.filter(move |&index| {
+            self.get(index) != other.get(index)
+                || lacks(self, other, index)
+                || lacks(other, self, index)
+        })
+        .collect()
+    }
+
+    /// Returns what the link was before.
+    pub(crate) fn set_link(&mut self, link: Link) -> Option<Link> {
+        self.indexes.retain(|_, index| *index != link.index);
+        self.indexes.insert(link.name.clone(), link.index);
+        self.by_index.insert(link.index, link)
+    }
+
+    pub(crate) fn remove_link(&mut self, index: IfIndex) {
+        self.indexes.retain(|_, other| *other != index);
+        self.addresses.remove(&index);
+        self.by_index.remove(&index);
+    }
+
+    pub(crate) fn set_address(&mut self, index: IfIndex, address: Address, present: bool) {
+        let addresses = self.addresses.entry(index).or_default();
+        addresses.retain(|other| !other.is_same(&address));
+        addresses.extend(present.then_some(address));
+    }
+}
