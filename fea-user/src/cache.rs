@@ -21,13 +21,26 @@ pub(crate) enum Change {
     /// A link has appeared, come up, or got this name.
     LinkUp(IfName),
     /// A link has gone, gone down, or lost this name. Only in the last case does it keep its routes.
-    LinkDown { index: IfIndex, name: IfName, keeps_routes: bool },
+    LinkDown {
+        index: IfIndex,
+        name: IfName,
+        keeps_routes: bool,
+    },
     /// A link has lost its carrier, and so the next-hop objects on it, while some route uses one.
     NextHopObjectsLost(IfName),
-    AddressLost { link: IfIndex, version: Version },
+    AddressLost {
+        link: IfIndex,
+        version: Version,
+    },
     Neighbour(NeighbourKey),
-    RouteAdded { route: RouteDetails, replaces: bool },
-    RouteDeleted { net: IpNet, route: KernelRoute },
+    RouteAdded {
+        route: RouteDetails,
+        replaces: bool,
+    },
+    RouteDeleted {
+        net: IpNet,
+        route: KernelRoute,
+    },
     /// A next-hop object that some route uses has changed or gone.
     NextHopObject(u32),
     /// The links and neighbours are new, and all routes are about to be added again.
@@ -87,17 +100,26 @@ impl KernelCache {
                 self.next_hop_objects.extend(route.object);
                 smallvec![Change::RouteAdded { route, replaces }]
             }
-            KernelEvent::RouteDeleted { net, route } => smallvec![Change::RouteDeleted { net, route }],
-            KernelEvent::NextHopObject(id) => {
-                self.next_hop_objects.get(&id).map(|_| Change::NextHopObject(id)).into_iter().collect()
+            KernelEvent::RouteDeleted { net, route } => {
+                smallvec![Change::RouteDeleted { net, route }]
             }
+            KernelEvent::NextHopObject(id) => self
+                .next_hop_objects
+                .get(&id)
+                .map(|_| Change::NextHopObject(id))
+                .into_iter()
+                .collect(),
             KernelEvent::Resynced(state) => {
                 (self.links, self.neighbours) = *state;
                 self.next_hop_objects.clear();
                 // Any link may have been down meanwhile.
                 let links = self.links.iter().map(|link| Change::LinkUp(link.name.clone()));
                 let neighbours = self.neighbours.keys().copied().map(Change::Neighbour);
-                [Change::Resynced, Change::Links].into_iter().chain(links).chain(neighbours).collect()
+                [Change::Resynced, Change::Links]
+                    .into_iter()
+                    .chain(links)
+                    .chain(neighbours)
+                    .collect()
             }
         }
     }
@@ -116,7 +138,11 @@ impl KernelCache {
             changes.push(Change::NextHopObjectsLost(old.name.clone()));
         }
         if is_renamed || (old.is_up() && !link.is_up()) {
-            changes.push(Change::LinkDown { index: link.index, name: old.name.clone(), keeps_routes: link.is_up() });
+            changes.push(Change::LinkDown {
+                index: link.index,
+                name: old.name.clone(),
+                keeps_routes: link.is_up(),
+            });
         }
         if is_renamed || (link.is_up() && !old.is_up()) {
             changes.push(Change::LinkUp(link.name.clone()));
@@ -135,7 +161,9 @@ mod tests {
         let link = Link { index: IfIndex(2), name: name.into(), flags, ..Link::default() };
         let describe = |change| match change {
             Change::LinkUp(name) => Some(format!("up {name}")),
-            Change::LinkDown { name, keeps_routes, .. } => Some(format!("down {name} {keeps_routes}")),
+            Change::LinkDown { name, keeps_routes, .. } => {
+                Some(format!("down {name} {keeps_routes}"))
+            }
             Change::NextHopObjectsLost(name) => Some(format!("objects {name}")),
             _ => None,
         };

@@ -23,7 +23,9 @@ impl ForwardingSwitches {
     pub(crate) fn load() -> Self {
         let text = ORIGINALS.read();
         Self(ByVersion::from_fn(|version| {
-            let original = text.lines().find_map(|line| line.strip_prefix(&format!("{version} "))?.parse().ok());
+            let original = text
+                .lines()
+                .find_map(|line| line.strip_prefix(&format!("{version} "))?.parse().ok());
             Switch { original, set_by_predecessor: original.is_some(), set_by_us: false }
         }))
     }
@@ -38,8 +40,9 @@ impl ForwardingSwitches {
     pub(crate) fn set(&mut self, version: Version, enabled: bool) -> Result<(), Error> {
         self.remember(version, self.0[version].original.or(sysctl::forwarding(version)));
         self.0[version].set_by_us = true;
-        sysctl::set_forwarding(version, enabled)
-            .map_err(|error| Error::failed(format_args!("cannot switch {version} forwarding: {error}")))
+        sysctl::set_forwarding(version, enabled).map_err(|error| {
+            Error::failed(format_args!("cannot switch {version} forwarding: {error}"))
+        })
     }
 
     pub(crate) fn restore(&mut self, version: Version) -> Result<(), Error> {

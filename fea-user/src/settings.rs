@@ -18,7 +18,12 @@ pub(crate) struct FamilySettings {
 
 impl Default for FamilySettings {
     fn default() -> Self {
-        Self { retain_on_startup: false, retain_on_shutdown: false, stale_time: Duration::from_mins(2), table: TableId::MAIN }
+        Self {
+            retain_on_startup: false,
+            retain_on_shutdown: false,
+            stale_time: Duration::from_mins(2),
+            table: TableId::MAIN,
+        }
     }
 }
 

@@ -37,7 +37,10 @@ impl Stopwatch {
     }
 
     /// Returns when the timed change came, if it has left the queue.
-    pub(crate) fn stop_unless<F: Family>(&mut self, is_queued: impl Fn(F::Net) -> bool) -> Option<Instant> {
+    pub(crate) fn stop_unless<F: Family>(
+        &mut self,
+        is_queued: impl Fn(F::Net) -> bool,
+    ) -> Option<Instant> {
         let has_left = |&mut (net, _): &mut (IpNet, Instant)| !F::net(net).is_some_and(&is_queued);
         self.0[Version::of_family::<F>()].take_if(has_left).map(|(_, since)| since)
     }

@@ -36,7 +36,11 @@ pub(crate) struct KernelWriter {
 }
 
 /// Removes our routes of one family, except for those in the table `spared`.
-pub(crate) fn sweep(socket: &mut Socket, version: Version, spared: Option<TableId>) -> anyhow::Result<()> {
+pub(crate) fn sweep(
+    socket: &mut Socket,
+    version: Version,
+    spared: Option<TableId>,
+) -> anyhow::Result<()> {
     let count = route_write::sweep(socket, version, spared).context("cannot remove our routes")?;
     if count > 0 {
         tracing::debug!("removed {count} {version} routes from the kernel");
@@ -47,7 +51,12 @@ pub(crate) fn sweep(socket: &mut Socket, version: Version, spared: Option<TableI
 impl KernelWriter {
     pub(crate) fn new(socket: Socket) -> std::io::Result<Self> {
         let (in_flight, stopwatch, install_times) = Default::default();
-        Ok(Self { worker: Worker::spawn_low_priority("routes", socket)?, in_flight, stopwatch, install_times })
+        Ok(Self {
+            worker: Worker::spawn_low_priority("routes", socket)?,
+            in_flight,
+            stopwatch,
+            install_times,
+        })
     }
 
     pub(crate) fn in_flight(&self) -> usize {
@@ -91,7 +100,11 @@ impl KernelWriter {
         self.start(None, move |socket| sweep(socket, version, None).map(|()| Refusals::new()));
     }
 
-    fn start(&mut self, timed: Option<Instant>, job: impl FnOnce(&mut Socket) -> anyhow::Result<Refusals> + Send + 'static) {
+    fn start(
+        &mut self,
+        timed: Option<Instant>,
+        job: impl FnOnce(&mut Socket) -> anyhow::Result<Refusals> + Send + 'static,
+    ) {
         let written = self.worker.run(job).map(move |result| (result.flatten(), timed));
         self.in_flight.push_back(written.boxed_local());
     }
@@ -107,7 +120,9 @@ impl KernelWriter {
 
     /// Waits until a batch has been written. It is safe to use in `select!`.
     pub(crate) async fn next(&mut self) -> anyhow::Result<Refusals> {
-        let Some((refusals, timed)) = self.in_flight.next().await else { return std::future::pending().await };
+        let Some((refusals, timed)) = self.in_flight.next().await else {
+            return std::future::pending().await;
+        };
         self.install_times.record(timed);
         if let Ok([(net, error), others @ ..]) = refusals.as_deref() {
             tracing::warn!(%net, others = others.len(), "the kernel refused a route: {error}");

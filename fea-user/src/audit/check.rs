@@ -80,7 +80,8 @@ impl Auditor {
             let seen = seen.flatten().map_err(|error| Error::failed(format_args!("{error:#}")))?;
             auditor.end(version);
             auditor.last_id = auditor.last_id.wrapping_add(1);
-            auditor.audits[version] = Some(Audit { id: auditor.last_id, seen, through: None, last_read: Instant::now() });
+            auditor.audits[version] =
+                Some(Audit { id: auditor.last_id, seen, through: None, last_read: Instant::now() });
             Ok(auditor.last_id)
         })
     }
@@ -99,28 +100,43 @@ impl Auditor {
 
     pub(crate) fn end_abandoned(&mut self) {
         for version in Version::BOTH {
-            if self.audits[version].as_ref().is_some_and(|audit| audit.last_read.elapsed() > PATIENCE) {
+            if self.audits[version]
+                .as_ref()
+                .is_some_and(|audit| audit.last_read.elapsed() > PATIENCE)
+            {
                 self.end(version);
             }
         }
     }
 
     /// The next page, if `id` is of this family's audit.
-    pub(crate) fn page<F: InFastPath>(&mut self, id: u32, subject: &Subject<'_, F>) -> Option<Page> {
+    pub(crate) fn page<F: InFastPath>(
+        &mut self,
+        id: u32,
+        subject: &Subject<'_, F>,
+    ) -> Option<Page> {
         let version = Version::of_family::<F>();
         let audit = self.audits[version].as_mut().filter(|audit| audit.id == id)?;
 
         let after = (audit.through.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let mut nets: BTreeSet<F::Net> = subject.routes.prefixes_after(audit.through.and_then(F::net), PAGE).collect();
+        let mut nets: BTreeSet<F::Net> =
+            subject.routes.prefixes_after(audit.through.and_then(F::net), PAGE).collect();
         nets.extend(audit.seen.range(after).take(PAGE).filter_map(|(&net, _)| F::net(net)));
         // The direct table's stretches without a route belong to the default prefix.
         nets.extend(audit.through.is_none().then(F::Net::default));
 
-        let (mut page, nothing) = (Page { done: nets.is_empty(), ..Page::default() }, Seen::default());
+        let (mut page, nothing) =
+            (Page { done: nets.is_empty(), ..Page::default() }, Seen::default());
         for net in nets.into_iter().take(PAGE) {
             let seen = audit.seen.get(&net.into()).unwrap_or(&nothing);
             let mut problems = Vec::from_iter(subject.check_kernel(net, seen));
-            problems.extend(subject.fast_path.iter().flat_map(|maps| subject.check_maps(maps, net, seen)).flatten());
+            problems.extend(
+                subject
+                    .fast_path
+                    .iter()
+                    .flat_map(|maps| subject.check_maps(maps, net, seen))
+                    .flatten(),
+            );
 
             page.networks.push(net.to_string());
             page.winners.push(subject.describe_winner(net));
@@ -139,7 +155,9 @@ impl Auditor {
 impl<F: InFastPath> Subject<'_, F> {
     fn describe_winner(&self, net: F::Net) -> String {
         let links = self.cache.links();
-        let is_ours = |addr| links.iter().flat_map(|link| links.addresses(link.index)).any(|own| own.local == addr);
+        let is_ours = |addr| {
+            links.iter().flat_map(|link| links.addresses(link.index)).any(|own| own.local == addr)
+        };
         let describe = |hop: &NextHop| match hop.gateway.filter(|&gateway| !is_ours(gateway)) {
             Some(gateway) => format!("{gateway} {}", hop.interface),
             None => hop.interface.to_string(),
@@ -158,11 +176,12 @@ impl<F: InFastPath> Subject<'_, F> {
         }
         let describe = |action: &Action| action.describe(self.cache.links());
         match (wanted.as_ref().map(describe), seen.kernel.as_ref().map(describe)) {
-            (Some(wanted), Some(found)) => {
-                (wanted != found).then(|| format!("the kernel has \"{found}\" instead of \"{wanted}\""))
-            }
+            (Some(wanted), Some(found)) => (wanted != found)
+                .then(|| format!("the kernel has \"{found}\" instead of \"{wanted}\"")),
             (None, Some(found)) => Some(format!("the kernel has \"{found}\", and the RIB nothing")),
-            _ if self.routes.conflicting(net).is_some() => Some("the kernel has somebody else's route instead".into()),
+            _ if self.routes.conflicting(net).is_some() => {
+                Some("the kernel has somebody else's route instead".into())
+            }
             _ => Some("missing from the kernel".to_owned()),
         }
     }
@@ -170,13 +189,19 @@ impl<F: InFastPath> Subject<'_, F> {
     /// What is wrong in the trie, and in the direct table.
     fn check_maps(&self, maps: &FastPath, net: F::Net, seen: &Seen) -> [Option<String>; 2] {
         let verdict = self.routes.verdict(net, self.cache.links());
-        let wanted = verdict.map(|verdict| GroupContents::expected(&verdict, &Resolver::new(self.cache, &maps.ports)));
+        let wanted = verdict.map(|verdict| {
+            GroupContents::expected(&verdict, &Resolver::new(self.cache, &maps.ports))
+        });
         let found = seen.trie.map(|id| GroupContents::read(&maps.groups, id));
 
         let describe = |contents: &Option<GroupContents>| {
-            contents.as_ref().map_or("nothing".to_owned(), |contents| self.describe_group(maps, contents))
+            contents
+                .as_ref()
+                .map_or("nothing".to_owned(), |contents| self.describe_group(maps, contents))
         };
-        let in_trie = (wanted != found).then(|| format!("the XDP trie has {} instead of {}", describe(&found), describe(&wanted)));
+        let in_trie = (wanted != found).then(|| {
+            format!("the XDP trie has {} instead of {}", describe(&found), describe(&wanted))
+        });
         let in_direct = F::prefixes(maps).stray(net).map(|(addr, found)| {
             format!("the direct table has {} at {addr}, unlike the trie", name_group(found))
         });

@@ -47,7 +47,12 @@ pub(crate) struct RepairCounts {
 
 impl RepairCounts {
     pub(crate) fn by_kind(&self) -> [(&'static str, u64); 4] {
-        [("link", self.links), ("neighbour", self.neighbours), ("our-route", self.our_routes), ("foreign-route", self.foreign_routes)]
+        [
+            ("link", self.links),
+            ("neighbour", self.neighbours),
+            ("our-route", self.our_routes),
+            ("foreign-route", self.foreign_routes),
+        ]
     }
 
     fn count(&mut self, suspect: Suspect) {
@@ -81,7 +86,12 @@ struct Reading {
 }
 
 impl Reading {
-    fn read(socket: &mut Socket, mut v4: Listing<Ipv4>, mut v6: Listing<Ipv6>, suspected: &BTreeSet<IpNet>) -> Result<Self, NetlinkError> {
+    fn read(
+        socket: &mut Socket,
+        mut v4: Listing<Ipv4>,
+        mut v6: Listing<Ipv6>,
+        suspected: &BTreeSet<IpNet>,
+    ) -> Result<Self, NetlinkError> {
         let mut suspected_routes = list(socket, &mut v4, suspected)?;
         suspected_routes.append(&mut list(socket, &mut v6, suspected)?);
         let state = Some((Links::read(socket)?, neighbour::read(socket)?));
@@ -91,11 +101,16 @@ impl Reading {
     /// Compares the next slice. Returns nothing when none is left.
     fn compare(&mut self, fib: &Fib, cache: &KernelCache) -> Option<Vec<Suspect>> {
         fn suspects<F: Family>(found: Vec<(F::Net, Difference)>) -> Vec<Suspect> {
-            found.into_iter().map(|(net, difference)| Suspect::Route(net.into(), difference)).collect()
+            found
+                .into_iter()
+                .map(|(net, difference)| Suspect::Route(net.into(), difference))
+                .collect()
         }
         if let Some((links, neighbours)) = self.state.take() {
             let links = cache.links().differences(&links).into_iter().map(Suspect::Link);
-            return Some(links.chain(differing_neighbours(cache.neighbours(), &neighbours)).collect());
+            return Some(
+                links.chain(differing_neighbours(cache.neighbours(), &neighbours)).collect(),
+            );
         }
         let found = self.v4.compare(&fib.v4, SLICE).map(suspects::<Ipv4>);
         found.or_else(|| self.v6.compare(&fib.v6, SLICE).map(suspects::<Ipv6>))
@@ -103,7 +118,11 @@ impl Reading {
 }
 
 /// Fills a listing, and returns the routes of the `suspected` prefixes.
-fn list<F: Family>(socket: &mut Socket, listing: &mut Listing<F>, suspected: &BTreeSet<IpNet>) -> Result<Vec<RouteDetails>, NetlinkError> {
+fn list<F: Family>(
+    socket: &mut Socket,
+    listing: &mut Listing<F>,
+    suspected: &BTreeSet<IpNet>,
+) -> Result<Vec<RouteDetails>, NetlinkError> {
     let keep = |message| {
         let route = RouteDetails::parse(&message)?;
         listing.add(F::net(route.net)?, &route.found);
@@ -116,10 +135,14 @@ fn list<F: Family>(socket: &mut Socket, listing: &mut Listing<F>, suspected: &BT
 
 fn differing_neighbours(known: &Neighbours, listed: &Neighbours) -> Vec<Suspect> {
     // The kernel makes the entries that need no resolving without a word.
-    let is_implied = |key| [known, listed].iter().any(|all| all.get(key).is_some_and(|one| one.implied));
+    let is_implied =
+        |key| [known, listed].iter().any(|all| all.get(key).is_some_and(|one| one.implied));
     let mac = |all: &Neighbours, key| all.get(key).and_then(|one: &Neighbour| one.mac);
     let all = known.keys().chain(listed.keys());
-    all.filter(|&key| !is_implied(key) && mac(known, key) != mac(listed, key)).copied().map(Suspect::Neighbour).collect()
+    all.filter(|&key| !is_implied(key) && mac(known, key) != mac(listed, key))
+        .copied()
+        .map(Suspect::Neighbour)
+        .collect()
 }
 
 enum Progress {
@@ -147,7 +170,17 @@ impl Comparison {
     pub(crate) fn new() -> std::io::Result<Self> {
         let (now, (suspected, found, passes, repairs)) = (Instant::now(), Default::default());
         let worker = Worker::spawn_low_priority("comparison", Socket::route()?)?;
-        Ok(Self { worker, progress: Progress::Waiting, next: now + PERIOD, rested: now, began: now, suspected, found, passes, repairs })
+        Ok(Self {
+            worker,
+            progress: Progress::Waiting,
+            next: now + PERIOD,
+            rested: now,
+            began: now,
+            suspected,
+            found,
+            passes,
+            repairs,
+        })
     }
 
     /// Has the next pass come soon, after an event that may have had unannounced effects.
@@ -188,7 +221,9 @@ impl Comparison {
 
     /// Waits until the kernel's state has been listed. It is safe to use in `select!`.
     pub(crate) async fn next(&mut self) -> anyhow::Result<()> {
-        let Progress::Listing(job) = &mut self.progress else { return std::future::pending().await };
+        let Progress::Listing(job) = &mut self.progress else {
+            return std::future::pending().await;
+        };
         let reading = job.await;
         // A pass that fails counts as under way until it is abandoned.
         self.progress = Progress::Listing(std::future::pending().boxed_local());
@@ -205,7 +240,8 @@ impl Comparison {
         }
 
         let routes = std::mem::take(&mut reading.suspected_routes);
-        let (confirmed, new): (BTreeSet<_>, _) = self.found.iter().partition(|one| self.suspected.contains(one));
+        let (confirmed, new): (BTreeSet<_>, _) =
+            self.found.iter().partition(|one| self.suspected.contains(one));
         let repair = (!confirmed.is_empty()).then(|| self.repair(&confirmed, routes, fib));
 
         (self.suspected, self.passes) = (new, self.passes + 1);
@@ -216,8 +252,16 @@ impl Comparison {
         repair
     }
 
-    fn repair(&mut self, confirmed: &BTreeSet<Suspect>, mut routes: Vec<RouteDetails>, fib: &Fib) -> Repair {
-        tracing::warn!("repairing {} differences from the kernel that it did not announce", confirmed.len());
+    fn repair(
+        &mut self,
+        confirmed: &BTreeSet<Suspect>,
+        mut routes: Vec<RouteDetails>,
+        fib: &Fib,
+    ) -> Repair {
+        tracing::warn!(
+            "repairing {} differences from the kernel that it did not announce",
+            confirmed.len()
+        );
         for &suspect in confirmed {
             self.repairs.count(suspect);
         }
@@ -228,7 +272,11 @@ impl Comparison {
         };
         let prefixes: BTreeSet<_> = prefixes_of(confirmed).filter(is_current).collect();
         routes.retain(|route| prefixes.contains(&route.net));
-        Repair { needs_resync: confirmed.iter().any(|one| !matches!(one, Suspect::Route(..))), prefixes, routes }
+        Repair {
+            needs_resync: confirmed.iter().any(|one| !matches!(one, Suspect::Route(..))),
+            prefixes,
+            routes,
+        }
     }
 
     fn end_pass(&mut self, fib: &mut Fib) {

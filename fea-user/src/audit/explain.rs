@@ -18,7 +18,12 @@ use crate::xdp::readback::{GroupContents, name_group};
 const NOT_RUNNING: &str = "XDP runs on no interface; \"show xdp\" says why";
 
 /// Fills in all but the kernel's route.
-pub(crate) fn explain(addr: IpAddr, dataplane: &Dataplane, fib: &Fib, links: &Links) -> Explanation {
+pub(crate) fn explain(
+    addr: IpAddr,
+    dataplane: &Dataplane,
+    fib: &Fib,
+    links: &Links,
+) -> Explanation {
     let mut found = Explanation::default();
     let Some(fast_path) = dataplane.fast_path() else {
         dataplane.load_error().unwrap_or(NOT_RUNNING).clone_into(&mut found.obstacle);
@@ -37,11 +42,19 @@ pub(crate) fn explain(addr: IpAddr, dataplane: &Dataplane, fib: &Fib, links: &Li
     let obstacle = match GroupContents::read(&fast_path.groups, id) {
         _ if !is_ordinary(addr) => words(Outcome::SpecialAddress),
         GroupContents::Constant(GroupId::BLACKHOLE) => String::new(),
-        GroupContents::Constant(GroupId::KERNEL) if is_refused => "the kernel has refused our route; the log says why".into(),
+        GroupContents::Constant(GroupId::KERNEL) if is_refused => {
+            "the kernel has refused our route; the log says why".into()
+        }
         GroupContents::Constant(id) => words(id.outcome()),
         GroupContents::Paths(paths) if paths.is_empty() => words(Outcome::KernelRoute),
         GroupContents::Paths(_) => {
-            add_next_hops(&mut found, fast_path, id, ingresses.as_deref().unwrap_or_default(), links);
+            add_next_hops(
+                &mut found,
+                fast_path,
+                id,
+                ingresses.as_deref().unwrap_or_default(),
+                links,
+            );
             found.reasons.iter().min().cloned().unwrap_or_default()
         }
     };
@@ -49,13 +62,21 @@ pub(crate) fn explain(addr: IpAddr, dataplane: &Dataplane, fib: &Fib, links: &Li
     found
 }
 
-fn add_next_hops(found: &mut Explanation, fast_path: &FastPath, id: GroupId, ingresses: &[Port], links: &Links) {
+fn add_next_hops(
+    found: &mut Explanation,
+    fast_path: &FastPath,
+    id: GroupId,
+    ingresses: &[Port],
+    links: &Links,
+) {
     for (hop, adjacency) in fast_path.groups.read(id) {
         let port = adjacency.map(|adjacency| fast_path.ports.read(adjacency.port));
         let link = port.and_then(|port| links.get(IfIndex(port.ifindex)));
         let name = link.map(|link| &link.name).or(hop.map(|hop| &hop.interface));
 
-        found.gateways.push(hop.and_then(|hop| hop.gateway).map(|addr| addr.to_string()).unwrap_or_default());
+        found
+            .gateways
+            .push(hop.and_then(|hop| hop.gateway).map(|addr| addr.to_string()).unwrap_or_default());
         found.ifnames.push(name.map(ToString::to_string).unwrap_or_default());
         found.macs.push(adjacency.map(|one| Mac(one.mac.octets()).to_string()).unwrap_or_default());
         found.reasons.push(hindrance(port, ingresses).map(words).unwrap_or_default());
@@ -63,26 +84,30 @@ fn add_next_hops(found: &mut Explanation, fast_path: &FastPath, id: GroupId, ing
 }
 
 /// The ports on which the program forwards this family, or why there is none.
-fn ingress_ports(fast_path: &FastPath, version: Version, standing_down: Option<&str>) -> Result<Vec<Port>, String> {
-        let (forward, stand_down) = match version {
-            Version::V4 => (Flags::FORWARD4, Flags::STAND_DOWN4),
-            Version::V6 => (Flags::FORWARD6, Flags::STAND_DOWN6),
-        };
-        let mut ports = fast_path.ports.attached();
-        if ports.is_empty() {
-            return Err(NOT_RUNNING.to_owned());
-        }
-        ports.retain(|port| port.flags.contains(forward));
-        if ports.is_empty() {
-            return Err(words(Outcome::ForwardingOff));
-        }
-        ports.retain(|port| !port.flags.contains(stand_down));
-        if ports.is_empty() {
-            let reason = standing_down.unwrap_or("\"show xdp\" says why for each interface");
-            return Err(format!("the fast path stands down: {reason}"));
-        }
-        Ok(ports)
+fn ingress_ports(
+    fast_path: &FastPath,
+    version: Version,
+    standing_down: Option<&str>,
+) -> Result<Vec<Port>, String> {
+    let (forward, stand_down) = match version {
+        Version::V4 => (Flags::FORWARD4, Flags::STAND_DOWN4),
+        Version::V6 => (Flags::FORWARD6, Flags::STAND_DOWN6),
+    };
+    let mut ports = fast_path.ports.attached();
+    if ports.is_empty() {
+        return Err(NOT_RUNNING.to_owned());
     }
+    ports.retain(|port| port.flags.contains(forward));
+    if ports.is_empty() {
+        return Err(words(Outcome::ForwardingOff));
+    }
+    ports.retain(|port| !port.flags.contains(stand_down));
+    if ports.is_empty() {
+        let reason = standing_down.unwrap_or("\"show xdp\" says why for each interface");
+        return Err(format!("the fast path stands down: {reason}"));
+    }
+    Ok(ports)
+}
 
 /// Why nothing that comes in by `ingresses` is sent to a next hop on `egress`.
 fn hindrance(egress: Option<Port>, ingresses: &[Port]) -> Option<Outcome> {

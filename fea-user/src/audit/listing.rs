@@ -63,9 +63,15 @@ impl<F: Family> Listing<F> {
     }
 
     /// Compares up to `count` more prefixes. Returns nothing when none are left.
-    pub(super) fn compare(&mut self, table: &Table<F>, count: usize) -> Option<Vec<(F::Net, Difference)>> {
+    pub(super) fn compare(
+        &mut self,
+        table: &Table<F>,
+        count: usize,
+    ) -> Option<Vec<(F::Net, Difference)>> {
         let mut nets: BTreeSet<_> = table.routes().prefixes_after(self.through, count).collect();
-        nets.extend(self.routes.chunk_by(|a, b| a.0 == b.0).rev().take(count).map(|same| same[0].0));
+        nets.extend(
+            self.routes.chunk_by(|a, b| a.0 == b.0).rev().take(count).map(|same| same[0].0),
+        );
         nets.first()?;
 
         let mut differences = Vec::new();
@@ -76,10 +82,12 @@ impl<F: Family> Listing<F> {
             if !is_unchanged(table, net) {
                 continue;
             }
-            differences.extend(listed.symmetric_difference(&known(table.routes(), net)).map(|digest| match digest {
-                Digest::Ours(_) => (net, Difference::OurRoute),
-                Digest::Foreign(_) => (net, Difference::ForeignRoutes),
-            }));
+            differences.extend(listed.symmetric_difference(&known(table.routes(), net)).map(
+                |digest| match digest {
+                    Digest::Ours(_) => (net, Difference::OurRoute),
+                    Digest::Foreign(_) => (net, Difference::ForeignRoutes),
+                },
+            ));
         }
         Some(differences)
     }
@@ -93,7 +101,13 @@ pub(super) fn is_unchanged<F: Family>(table: &Table<F>, net: F::Net) -> bool {
 fn known<F: Family>(routes: &Routes<F>, net: F::Net) -> BTreeSet<Digest> {
     let written = routes.winners.get(&net).filter(|winner| winner.in_kernel == InKernel::Yes);
     let ours = written.and_then(|winner| Some(Digest::Ours(winner.action()?.digest())));
-    routes.foreign.at(net).iter().map(|route| Digest::of(route, routes.placement)).chain(ours).collect()
+    routes
+        .foreign
+        .at(net)
+        .iter()
+        .map(|route| Digest::of(route, routes.placement))
+        .chain(ours)
+        .collect()
 }
 
 #[cfg(test)]
@@ -106,8 +120,14 @@ mod tests {
     #[test]
     fn a_route_of_ours_that_the_kernel_lacks_is_found_unless_it_has_changed_meanwhile() {
         let (config, links, mut table) = <(_, _, Table<Ipv4>)>::default();
-        let (origin, blackhole) = (Origin { protocol: "static", distance: 1 }, NextHopSet::default());
-        let group = table.group(GroupIdentity::RibSet(1), origin, &blackhole, InterfaceState { config: &config, links: &links });
+        let (origin, blackhole) =
+            (Origin { protocol: "static", distance: 1 }, NextHopSet::default());
+        let group = table.group(
+            GroupIdentity::RibSet(1),
+            origin,
+            &blackhole,
+            InterfaceState { config: &config, links: &links },
+        );
         let [lost, changed] = ["192.0.2.0/25", "192.0.2.128/25"].map(|net| net.parse().unwrap());
         for net in [lost, changed] {
             table.set(net, Some(Route { group: group.clone(), metric: 0 }));

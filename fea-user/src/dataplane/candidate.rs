@@ -4,12 +4,12 @@ use fea_ebpf::MacBits;
 use fea_ebpf::port::{Flags, Port};
 use fea_ebpf::tracing::{DeviceState, MAX_UPPERS};
 
-use crate::xdp::{Attachment, Mode};
 use crate::kernel::Version;
 use crate::kernel::conditions::{LinkConditions, ReversePath};
 use crate::kernel::drivers::{Driver, Quirks, Transmits};
 use crate::kernel::features::Features;
 use crate::kernel::link::{Link, LinkKind};
+use crate::xdp::{Attachment, Mode};
 
 #[cfg(test)]
 mod tests;

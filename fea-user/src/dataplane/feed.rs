@@ -19,7 +19,12 @@ pub(super) struct Fed {
 }
 
 /// `limit` is the most prefixes that the maps may hold.
-pub(super) fn write_slice<F: InFastPath>(table: &mut Table<F>, fast_path: &mut FastPath, cache: &KernelCache, limit: usize) -> Fed {
+pub(super) fn write_slice<F: InFastPath>(
+    table: &mut Table<F>,
+    fast_path: &mut FastPath,
+    cache: &KernelCache,
+    limit: usize,
+) -> Fed {
     let (prefixes, groups, ports) = F::parts(fast_path);
     let resolver = Resolver::new(cache, ports);
     let before = (prefixes.filled, prefixes.missing() == 0);

@@ -99,7 +99,12 @@ impl Dataplane {
 
     /// The kernel's id of the program, if it is loaded.
     pub(crate) fn program_id(&mut self) -> anyhow::Result<Option<u32>> {
-        Ok(self.fast_path.as_mut().map(|one| one.program.figures()).transpose()?.map(|figures| figures.id))
+        Ok(self
+            .fast_path
+            .as_mut()
+            .map(|one| one.program.figures())
+            .transpose()?
+            .map(|figures| figures.id))
     }
 
     pub(crate) fn take_inherited_pins(&mut self) -> Option<Pins> {
@@ -107,9 +112,18 @@ impl Dataplane {
     }
 
     /// Loads the program now if `settings` insist on it for some interface, so that a failure is an error.
-    pub(crate) fn load_if_insisted(&mut self, settings: &XdpSettings, interfaces: &Interfaces, fib: &mut Fib) -> anyhow::Result<()> {
-        let insists = |name: &String| matches!(settings.mode_of(name), Mode::Native | Mode::Generic);
-        if self.fast_path.is_none() && self.inherited_pins.is_none() && interfaces.tree().keys().any(insists) {
+    pub(crate) fn load_if_insisted(
+        &mut self,
+        settings: &XdpSettings,
+        interfaces: &Interfaces,
+        fib: &mut Fib,
+    ) -> anyhow::Result<()> {
+        let insists =
+            |name: &String| matches!(settings.mode_of(name), Mode::Native | Mode::Generic);
+        if self.fast_path.is_none()
+            && self.inherited_pins.is_none()
+            && interfaces.tree().keys().any(insists)
+        {
             self.install(FastPath::load()?, fib);
         }
         Ok(())
@@ -124,7 +138,13 @@ impl Dataplane {
 
     /// Puts a program in the place of the one that an earlier run has pinned. A family that
     /// `keeps_routes` goes on being forwarded by what the maps hold.
-    pub(crate) fn take_over(&mut self, fast_path: FastPath, pins: Pins, keeps_routes: ByVersion<bool>, fib: &mut Fib) {
+    pub(crate) fn take_over(
+        &mut self,
+        fast_path: FastPath,
+        pins: Pins,
+        keeps_routes: ByVersion<bool>,
+        fib: &mut Fib,
+    ) {
         let fast_path = self.install(fast_path, fib);
         fast_path.take_over(pins);
         fast_path.v4.filled &= keeps_routes[Version::V4];
@@ -173,7 +193,9 @@ impl Dataplane {
         for group in changed {
             let resolver = Resolver::new(cache, &fast_path.ports);
             match &group.resolution().verdict {
-                Verdict::Forward(members) => fast_path.groups.redirect(&group.key, &members.hops, &resolver),
+                Verdict::Forward(members) => {
+                    fast_path.groups.redirect(&group.key, &members.hops, &resolver)
+                }
                 _ => fast_path.groups.redirect(&group.key, &[], &resolver),
             }
         }
@@ -184,7 +206,9 @@ impl Dataplane {
     pub(crate) fn advance(&mut self, fib: &mut Fib, inputs: Inputs<'_>) -> Vec<IpNet> {
         self.follow_lost_events(inputs.has_lost_events);
         self.update_ports(fib, inputs);
-        if let Some(fast_path) = self.fast_path.as_ref().filter(|_| std::mem::take(&mut fib.v4.changes.local_prefixes)) {
+        if let Some(fast_path) =
+            self.fast_path.as_ref().filter(|_| std::mem::take(&mut fib.v4.changes.local_prefixes))
+        {
             fast_path.set_local_sources(fib.v4.routes().foreign.local_prefixes());
         }
 
@@ -220,7 +244,8 @@ impl Dataplane {
 
         let fed = feed::write_slice(table, fast_path, cache, self.settings.max_routes);
         self.ports_are_outdated |= fed.completeness_changed;
-        self.install_times.record(self.stopwatch.stop_unless::<F>(|net| table.changes.for_xdp.contains(&net)));
+        self.install_times
+            .record(self.stopwatch.stop_unless::<F>(|net| table.changes.for_xdp.contains(&net)));
         fed.without_room
     }
 
@@ -249,8 +274,10 @@ impl Dataplane {
             // No adjacency may still name a slot that another port is about to get.
             self.resolve_all(inputs.cache);
 
-            let (common, is_retained) = (self.common_flags(inputs.cache), inputs.is_retained.0.contains(&true));
-            let fast_path = self.fast_path.as_mut().ok_or(self.load_error.as_deref().unwrap_or_default());
+            let (common, is_retained) =
+                (self.common_flags(inputs.cache), inputs.is_retained.0.contains(&true));
+            let fast_path =
+                self.fast_path.as_mut().ok_or(self.load_error.as_deref().unwrap_or_default());
             self.ports.apply(decisions, fast_path, common, is_retained);
             self.resolve_all(inputs.cache);
             self.update_pins(is_retained);
@@ -282,8 +309,13 @@ impl Dataplane {
         self.stand_down.set(Version::V6, self.reason_to_stand_down(&fib.v6, inputs));
     }
 
-    fn reason_to_stand_down<F: InFastPath>(&self, table: &Table<F>, inputs: Inputs<'_>) -> Option<String> {
-        let (version, prefixes) = (Version::of_family::<F>(), F::prefixes(self.fast_path.as_ref()?));
+    fn reason_to_stand_down<F: InFastPath>(
+        &self,
+        table: &Table<F>,
+        inputs: Inputs<'_>,
+    ) -> Option<String> {
+        let (version, prefixes) =
+            (Version::of_family::<F>(), F::prefixes(self.fast_path.as_ref()?));
         let state = FamilyState {
             bypasses_netfilter: self.settings.bypass_netfilter,
             has_lost_events: inputs.has_lost_events,
@@ -314,7 +346,9 @@ impl Dataplane {
         if self.cannot_pin || !is_retained {
             fast_path.unpin();
         } else if let Err(error) = fast_path.pin() {
-            tracing::warn!("cannot pin the XDP program, so the kernel forwards while the FEA is gone: {error:#}");
+            tracing::warn!(
+                "cannot pin the XDP program, so the kernel forwards while the FEA is gone: {error:#}"
+            );
             // A link that could not be pinned is lost, and must be attached again.
             (self.cannot_pin, self.ports_are_outdated) = (true, true);
         }

@@ -75,10 +75,16 @@ pub(crate) struct PortManager {
 }
 
 /// The interface as a candidate, or why it is none.
-fn candidate(name: &str, mode: Mode, cache: &KernelCache, interfaces: &Interfaces) -> Result<Candidate, &'static str> {
+fn candidate(
+    name: &str,
+    mode: Mode,
+    cache: &KernelCache,
+    interfaces: &Interfaces,
+) -> Result<Candidate, &'static str> {
     let links = cache.links();
     let link = links.named(name).ok_or("there is no such device")?;
-    let is_for_management = interfaces.config().interfaces.get(name).is_some_and(|one| one.management);
+    let is_for_management =
+        interfaces.config().interfaces.get(name).is_some_and(|one| one.management);
     match link {
         _ if mode == Mode::Off => Err("switched off"),
         _ if is_for_management => Err("it is for management"),
@@ -87,9 +93,18 @@ fn candidate(name: &str, mode: Mode, cache: &KernelCache, interfaces: &Interface
         _ => Ok(Candidate {
             link: link.clone(),
             mode,
-            conditions: cache.conditions().links.get(&link.index).cloned().ok_or("not examined yet")?,
+            conditions: cache
+                .conditions()
+                .links
+                .get(&link.index)
+                .cloned()
+                .ok_or("not examined yet")?,
             has_ipv4_address: links.has_ipv4_address(link.index),
-            uppers: links.iter().filter(|upper| upper.kind.parent() == Some(link.index)).cloned().collect(),
+            uppers: links
+                .iter()
+                .filter(|upper| upper.kind.parent() == Some(link.index))
+                .cloned()
+                .collect(),
             traced: None,
         }),
     }
@@ -122,12 +137,19 @@ impl PortManager {
         self.tracer.take_if(|tracer| tracer.is_err());
     }
 
-    pub(super) fn decide(&mut self, settings: &XdpSettings, cache: &KernelCache, interfaces: &Interfaces) -> Decisions {
+    pub(super) fn decide(
+        &mut self,
+        settings: &XdpSettings,
+        cache: &KernelCache,
+        interfaces: &Interfaces,
+    ) -> Decisions {
         let (mut decisions, mut candidates) = (Decisions::default(), Vec::new());
         for name in interfaces.tree().keys() {
             match candidate(name, settings.mode_of(name), cache, interfaces) {
                 Ok(candidate) => candidates.push(candidate),
-                Err(reason) => drop(decisions.excluded.insert(name.into(), PortStatus::off(reason))),
+                Err(reason) => {
+                    drop(decisions.excluded.insert(name.into(), PortStatus::off(reason)))
+                }
             }
         }
         self.trace(&mut candidates);
@@ -161,7 +183,8 @@ impl PortManager {
 
     /// Gives each port that has changed another chance to take frames.
     fn remember(&mut self, candidates: &[Candidate]) {
-        for one in candidates.iter().filter(|one| self.candidates.get(&one.link.index) != Some(one)) {
+        for one in candidates.iter().filter(|one| self.candidates.get(&one.link.index) != Some(one))
+        {
             self.refusing.remove(&one.link.index);
             self.losses.excuse(one.link.index);
         }
@@ -186,14 +209,20 @@ impl PortManager {
         let mut statuses = decisions.excluded;
         for (one, wanted) in decisions.candidates {
             let running = match &mut fast_path {
-                Ok(fast_path) => self.run_on(fast_path, &one, wanted.as_ref().ok().copied(), common).and(wanted),
+                Ok(fast_path) => {
+                    self.run_on(fast_path, &one, wanted.as_ref().ok().copied(), common).and(wanted)
+                }
                 Err(reason) => wanted.and(Err((*reason).to_owned())),
             };
-            let status = running.map_or_else(PortStatus::off, |attachment| self.status(&one, attachment, is_retained));
+            let status = running.map_or_else(PortStatus::off, |attachment| {
+                self.status(&one, attachment, is_retained)
+            });
             statuses.insert(one.link.name, status);
         }
 
-        for (name, status) in statuses.iter().filter(|(name, now)| self.statuses.get(*name) != Some(now)) {
+        for (name, status) in
+            statuses.iter().filter(|(name, now)| self.statuses.get(*name) != Some(now))
+        {
             let separator = if status.note.is_empty() { "" } else { ": " };
             tracing::info!("XDP on {name} is {}{separator}{}", status.mode(), status.note);
         }
@@ -203,7 +232,9 @@ impl PortManager {
     fn status(&self, one: &Candidate, attachment: Attachment, is_retained: bool) -> PortStatus {
         let mut notes = one.notes(attachment);
         notes.extend(self.refusing.get(&one.link.index).map(|cause| {
-            format!("it has kept refusing frames ({cause}), so the kernel forwards what leaves by it")
+            format!(
+                "it has kept refusing frames ({cause}), so the kernel forwards what leaves by it"
+            )
         }));
         if is_retained && attachment == Attachment::Native && one.restart_resets_link() {
             notes.push("its driver resets the link when the FEA restarts".into());
@@ -235,7 +266,8 @@ impl PortManager {
 
         let earlier = self.attach_errors.remove(&index);
         let Some(wanted) = wanted else { return Ok(()) };
-        let reason = match earlier.filter(|(link, tried, _)| *link == one.link && *tried == wanted) {
+        let reason = match earlier.filter(|(link, tried, _)| *link == one.link && *tried == wanted)
+        {
             Some((.., reason)) => reason,
             None => match ports.attach(program, index, wanted) {
                 Ok(()) => {
@@ -263,10 +295,14 @@ impl PortManager {
         }
 
         let is_trace_outdated = match &mut self.tracer {
-            Some(Ok(tracer)) => self.candidates.iter().any(|(&index, one)| tracer.inspect(index) != one.traced),
+            Some(Ok(tracer)) => {
+                self.candidates.iter().any(|(&index, one)| tracer.inspect(index) != one.traced)
+            }
             _ => false,
         };
-        has_refusals || is_trace_outdated || self.statuses.values().any(|status| status.note == OCCUPIED)
+        has_refusals
+            || is_trace_outdated
+            || self.statuses.values().any(|status| status.note == OCCUPIED)
     }
 }
 

@@ -37,7 +37,12 @@ impl Prober {
     }
 
     /// Has the kernel resolve or confirm those that it would not by itself.
-    fn probe<'a>(&mut self, hops: impl Iterator<Item = &'a NextHop>, fast_path: &FastPath, cache: &KernelCache) {
+    fn probe<'a>(
+        &mut self,
+        hops: impl Iterator<Item = &'a NextHop>,
+        fast_path: &FastPath,
+        cache: &KernelCache,
+    ) {
         let is_due = |key: &NeighbourKey| {
             cache.neighbours().get(key).is_none_or(|neighbour| neighbour.dormant)
                 && cache.links().get(key.0).is_some_and(Link::has_carrier)

@@ -20,7 +20,10 @@ impl FamilyState {
     pub(super) fn reason(&self, conditions: &Conditions, version: Version) -> Option<String> {
         let firewall = conditions.firewall[version].as_deref().filter(|_| !self.bypasses_netfilter);
         let own = [
-            (self.has_lost_events, "some of the kernel's notifications were lost, and its state is being read again"),
+            (
+                self.has_lost_events,
+                "some of the kernel's notifications were lost, and its state is being read again",
+            ),
             (self.table != TableId::MAIN, "our routes are not in the main table"),
             (self.lacks_room, "the maps have no room for all routes; raise max-routes"),
             (!self.is_complete, FILLING),
@@ -44,7 +47,9 @@ impl StandDown {
         let before = std::mem::replace(&mut self.0[version], reason);
         let is_notable = |reason: &&str| *reason != FILLING;
         match (before.as_deref().filter(is_notable), self.reason(version).filter(is_notable)) {
-            (before, Some(now)) if before != Some(now) => tracing::warn!("the {version} fast path stands down: {now}"),
+            (before, Some(now)) if before != Some(now) => {
+                tracing::warn!("the {version} fast path stands down: {now}")
+            }
             (Some(_), None) => tracing::info!("the {version} fast path resumes"),
             _ => {}
         }
@@ -66,7 +71,10 @@ mod tests {
             lacks_room: false,
             is_complete: true,
         };
-        assert_eq!(Version::BOTH.map(|one| state.reason(&conditions, one)), [Some("rules".into()), None]);
+        assert_eq!(
+            Version::BOTH.map(|one| state.reason(&conditions, one)),
+            [Some("rules".into()), None]
+        );
 
         state.bypasses_netfilter = true;
         assert_eq!(state.reason(&conditions, Version::V4), None);

@@ -84,7 +84,8 @@ impl Fea {
         let spec = xif::targets::fea::SPEC;
         let methods = spec.interfaces[call.interface];
 
-        let is_configuring = || CONFIGURING.iter().any(|interface| interface.first() == methods.first());
+        let is_configuring =
+            || CONFIGURING.iter().any(|interface| interface.first() == methods.first());
         if is_configuring() && !spec.public[call.interface].contains(&methods[call.method]) {
             self.phase.expect_settings();
             if methods.first() == xif::fti_v0_2::METHODS.first() {
@@ -96,7 +97,11 @@ impl Fea {
     }
 
     pub(super) fn ifmgr(&mut self) -> Ifmgr<'_> {
-        Ifmgr { interfaces: &mut self.interfaces, dataplane: &mut self.dataplane, cache: &self.cache }
+        Ifmgr {
+            interfaces: &mut self.interfaces,
+            dataplane: &mut self.dataplane,
+            cache: &self.cache,
+        }
     }
 }
 

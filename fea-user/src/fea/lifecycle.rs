@@ -26,12 +26,18 @@ struct Retained {
 
 impl Retained {
     /// `tables` has the table of each family whose routes are kept.
-    fn read(socket: &mut Socket, tables: ByVersion<Option<TableId>>, pins: Option<Pins>) -> anyhow::Result<Self> {
+    fn read(
+        socket: &mut Socket,
+        tables: ByVersion<Option<TableId>>,
+        pins: Option<Pins>,
+    ) -> anyhow::Result<Self> {
         let wants_maps = tables.0.iter().any(Option::is_some);
         let program = pins.and_then(|pins| match FastPath::inherit(&pins, wants_maps) {
             Ok(fast_path) => Some((fast_path, pins)),
             Err(error) => {
-                tracing::warn!("cannot succeed the pinned XDP program, so it is removed: {error:#}");
+                tracing::warn!(
+                    "cannot succeed the pinned XDP program, so it is removed: {error:#}"
+                );
                 pins.remove();
                 None
             }
@@ -80,24 +86,33 @@ impl Fea {
             with_table!(self.fib, version, |table| table.move_to(families[version].table));
         }
 
-        let tables = ByVersion(families.0.map(|family| family.retain_on_startup.then_some(family.table)));
+        let tables =
+            ByVersion(families.0.map(|family| family.retain_on_startup.then_some(family.table)));
         let pins = self.dataplane.take_inherited_pins();
         if pins.is_none() && tables == ByVersion::default() {
             return self.begin_running();
         }
         self.phase = Phase::Inheriting;
-        self.tasks.after(self.writer.run(move |socket| Retained::read(socket, tables, pins)), |fea, retained| {
-            fea.adopt(retained?);
-            fea.begin_running();
-            Ok(())
-        });
+        self.tasks.after(
+            self.writer.run(move |socket| Retained::read(socket, tables, pins)),
+            |fea, retained| {
+                fea.adopt(retained?);
+                fea.begin_running();
+                Ok(())
+            },
+        );
     }
 
     fn adopt(&mut self, Retained { routes, program }: Retained) {
         let families = self.settings.families;
-        let interfaces = InterfaceState { config: self.interfaces.config(), links: self.cache.links() };
+        let interfaces =
+            InterfaceState { config: self.interfaces.config(), links: self.cache.links() };
         for version in Version::BOTH {
-            with_table!(self.fib, version, |table| table.adopt_retained(&routes, families[version].stale_time, interfaces));
+            with_table!(self.fib, version, |table| table.adopt_retained(
+                &routes,
+                families[version].stale_time,
+                interfaces
+            ));
         }
         if let Some((fast_path, pins)) = program {
             let keeps_routes = ByVersion(families.0.map(|family| family.retain_on_startup));
@@ -108,7 +123,9 @@ impl Fea {
     fn begin_running(&mut self) {
         self.phase = Phase::Running;
         let families = self.settings.families;
-        for version in Version::BOTH.into_iter().filter(|&version| !families[version].retain_on_startup) {
+        for version in
+            Version::BOTH.into_iter().filter(|&version| !families[version].retain_on_startup)
+        {
             self.writer.start_sweep(version);
         }
         // The first snapshot has left out the routes of any table but the main and the local one.
@@ -134,7 +151,9 @@ impl Fea {
         let is_retained = self.settings.is_retained();
         let retains_any = is_retained.0.contains(&true);
         while self.phase == Phase::Inheriting
-            || (retains_any && self.phase.has_started() && self.fib.xdp_backlog() + self.kernel_backlog() > 0)
+            || (retains_any
+                && self.phase.has_started()
+                && self.fib.xdp_backlog() + self.kernel_backlog() > 0)
         {
             self.wait().await?;
             self.advance()?;
@@ -151,11 +170,15 @@ impl Fea {
         }
 
         let mut outcome = Ok(());
-        for version in Version::BOTH.into_iter().filter(|&version| !(has_started && is_retained[version])) {
+        for version in
+            Version::BOTH.into_iter().filter(|&version| !(has_started && is_retained[version]))
+        {
             if has_started {
-                outcome = outcome.and(self.writer.run(move |socket| sweep(socket, version, None)).await);
+                outcome =
+                    outcome.and(self.writer.run(move |socket| sweep(socket, version, None)).await);
             }
-            outcome = outcome.and(self.forwarding.release(version, has_started).map_err(Into::into));
+            outcome =
+                outcome.and(self.forwarding.release(version, has_started).map_err(Into::into));
         }
         outcome = outcome.and(self.interfaces.restore_if_asked().await);
         if has_started && !retains_any {
@@ -168,13 +191,16 @@ impl Fea {
 impl startup_v0_1::Handler for Fea {
     /// A RIB says when its sources have finished. Without one there are none to wait for.
     fn complete(&mut self) -> Reply<()> {
-        self.tasks.after(common_v0_1::Client::new(&self.router, RIB).get_target_name(), |fea, name| {
-            if name.is_err_and(|error| error.code == ErrorCode::ResolveFailed) {
-                fea.fib.v4.sweep_stale_soon();
-                fea.fib.v6.sweep_stale_soon();
-            }
-            Ok(())
-        });
+        self.tasks.after(
+            common_v0_1::Client::new(&self.router, RIB).get_target_name(),
+            |fea, name| {
+                if name.is_err_and(|error| error.code == ErrorCode::ResolveFailed) {
+                    fea.fib.v4.sweep_stale_soon();
+                    fea.fib.v6.sweep_stale_soon();
+                }
+                Ok(())
+            },
+        );
         Ok(())
     }
 }
@@ -184,7 +210,9 @@ impl fea_control_v0_1::Handler for Fea {
         let failed = |error: anyhow::Error| Error::failed(format_args!("{error:#}"));
         // A boot that fails here must not have removed an earlier run's routes.
         if self.phase != Phase::Inheriting {
-            self.dataplane.load_if_insisted(&self.settings.xdp, &self.interfaces, &mut self.fib).map_err(failed)?;
+            self.dataplane
+                .load_if_insisted(&self.settings.xdp, &self.interfaces, &mut self.fib)
+                .map_err(failed)?;
         }
 
         let conditions = self.reader.read_conditions(self.interfaces.devices(self.cache.links()));
@@ -198,7 +226,8 @@ impl fea_control_v0_1::Handler for Fea {
     }
 
     fn set_stale_time(&mut self, ipv4: bool, seconds: u32) -> Reply<()> {
-        self.settings.families[Version::from_flag(ipv4)].stale_time = Duration::from_secs(seconds.into());
+        self.settings.families[Version::from_flag(ipv4)].stale_time =
+            Duration::from_secs(seconds.into());
         Ok(())
     }
 

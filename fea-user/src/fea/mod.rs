@@ -103,7 +103,9 @@ impl Fea {
     /// Waits until a part has something, and hands that on. It is safe to use in `select!`.
     pub(crate) async fn wait(&mut self) -> anyhow::Result<()> {
         let (has_work, is_listening) = (self.has_work(), self.is_listening());
-        let hold_down = OptionFuture::from(self.fib.held_until().map(|until| tokio::time::sleep_until(until.into())));
+        let hold_down = OptionFuture::from(
+            self.fib.held_until().map(|until| tokio::time::sleep_until(until.into())),
+        );
         tokio::select! {
             reading = self.reader.next(), if is_listening => match reading? {
                 Reading::Notifications => {}
@@ -165,9 +167,13 @@ impl Fea {
 
     /// Whether there is work that no event will prompt.
     fn has_work(&self) -> bool {
-        let can_write = self.fib.kernel_backlog() > 0 && self.writer.has_room(&self.fib) && !self.reader.holds_writes();
-        let has_backlog = self.fib.held_until().is_none() && (self.fib.xdp_backlog() > 0 || can_write);
-        (self.phase.has_started() && has_backlog) || (self.comparison.is_comparing() && self.is_calm())
+        let can_write = self.fib.kernel_backlog() > 0
+            && self.writer.has_room(&self.fib)
+            && !self.reader.holds_writes();
+        let has_backlog =
+            self.fib.held_until().is_none() && (self.fib.xdp_backlog() > 0 || can_write);
+        (self.phase.has_started() && has_backlog)
+            || (self.comparison.is_comparing() && self.is_calm())
     }
 
     /// Whether the FIB and XDP have all that the kernel has announced.
@@ -178,7 +184,10 @@ impl Fea {
     /// How much the kernel, and the RIB of what is learned from it, have yet to get.
     fn kernel_backlog(&self) -> usize {
         let jobs = [self.rib.is_sending_routes(), self.reader.is_resync_pending()].map(usize::from);
-        self.fib.kernel_backlog() + self.fib.rib_backlog() + self.writer.in_flight() + jobs.iter().sum::<usize>()
+        self.fib.kernel_backlog()
+            + self.fib.rib_backlog()
+            + self.writer.in_flight()
+            + jobs.iter().sum::<usize>()
     }
 
     fn follow_snapshot(&mut self, snapshot: Snapshot) {
@@ -269,7 +278,9 @@ impl Fea {
         if self.kernel_backlog() == 0 {
             self.comparison.begin_if_due(&mut self.fib);
         }
-        if let Some(Repair { needs_resync, prefixes, routes }) = self.comparison.compare_slice(&mut self.fib, &self.cache) {
+        if let Some(Repair { needs_resync, prefixes, routes }) =
+            self.comparison.compare_slice(&mut self.fib, &self.cache)
+        {
             if needs_resync {
                 self.reader.request_resync();
             }

@@ -21,7 +21,8 @@ impl Placement {
 
     /// Whether `route` is where ours for the same prefix would go.
     pub(crate) fn holds(self, route: &KernelRoute) -> bool {
-        (route.table, route.priority) == (self.table, self.priority) && route.kind != RouteKind::Conditional
+        (route.table, route.priority) == (self.table, self.priority)
+            && route.kind != RouteKind::Conditional
     }
 
     /// Whether `route` is in a table that the FIB follows.
@@ -59,7 +60,11 @@ impl<F: Family> ForeignRoutes<F> {
     }
 
     /// Returns whether any route was removed.
-    pub(super) fn remove_where(&mut self, net: F::Net, is_due: impl Fn(&KernelRoute) -> bool) -> bool {
+    pub(super) fn remove_where(
+        &mut self,
+        net: F::Net,
+        is_due: impl Fn(&KernelRoute) -> bool,
+    ) -> bool {
         let Some(known) = self.0.get_mut(&net) else { return false };
         let before = known.len();
         known.retain(|route| !is_due(route));
@@ -78,14 +83,19 @@ impl<F: Family> ForeignRoutes<F> {
         known.iter().all(|old| !old.is(route)) && known.iter().any(|old| place(old) == place(route))
     }
 
-    pub(super) fn select(&self, is_wanted: impl Fn(&KernelRoute) -> bool) -> Vec<(F::Net, KernelRoute)> {
-        let all = self.0.iter().flat_map(|(net, routes)| routes.iter().map(move |&route| (net, route)));
+    pub(super) fn select(
+        &self,
+        is_wanted: impl Fn(&KernelRoute) -> bool,
+    ) -> Vec<(F::Net, KernelRoute)> {
+        let all =
+            self.0.iter().flat_map(|(net, routes)| routes.iter().map(move |&route| (net, route)));
         all.filter(|(_, route)| is_wanted(route)).collect()
     }
 
     /// The prefixes that are the router itself.
     pub(crate) fn local_prefixes(&self) -> impl Iterator<Item = F::Net> {
-        let local = self.0.iter().filter(|(_, all)| all.iter().any(|one| one.kind == RouteKind::Local));
+        let local =
+            self.0.iter().filter(|(_, all)| all.iter().any(|one| one.kind == RouteKind::Local));
         local.map(|(net, _)| net)
     }
 

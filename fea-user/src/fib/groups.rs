@@ -126,7 +126,9 @@ impl NextHopGroups {
         }
 
         let alike = self.current.entry(identity).or_default();
-        let is_it = |group: &&Rc<NextHopGroup>| group.protocol == origin.protocol && group.distance == origin.distance;
+        let is_it = |group: &&Rc<NextHopGroup>| {
+            group.protocol == origin.protocol && group.distance == origin.distance
+        };
         if let Some(known) = alike.iter().find(is_it) {
             return Rc::clone(known);
         }
@@ -136,8 +138,13 @@ impl NextHopGroups {
     }
 
     /// Makes a group for routes that an earlier run has left. It is stale from the start.
-    pub(super) fn retained(&mut self, next_hops: NextHopSet, interfaces: InterfaceState<'_>) -> Rc<NextHopGroup> {
-        let group = NextHopGroup::new(Origin { protocol: "stale", distance: 255 }, next_hops, interfaces);
+    pub(super) fn retained(
+        &mut self,
+        next_hops: NextHopSet,
+        interfaces: InterfaceState<'_>,
+    ) -> Rc<NextHopGroup> {
+        let group =
+            NextHopGroup::new(Origin { protocol: "stale", distance: 255 }, next_hops, interfaces);
         group.is_stale.set(true);
         self.stale.push(Rc::clone(&group));
         group
@@ -156,26 +163,42 @@ impl NextHopGroups {
     }
 
     /// Gives the groups of one of the RIB's sets these next hops.
-    pub(super) fn move_set(&self, set: u64, next_hops: &NextHopSet, interfaces: InterfaceState<'_>) -> Changed {
+    pub(super) fn move_set(
+        &self,
+        set: u64,
+        next_hops: &NextHopSet,
+        interfaces: InterfaceState<'_>,
+    ) -> Changed {
         let alike = self.current.get(&GroupIdentity::RibSet(set)).into_iter().flatten();
         alike.filter(|group| group.set_next_hops(next_hops, interfaces)).cloned().collect()
     }
 
     /// Resolves every group again. One whose next hops are `in_doubt` counts as changed in any case.
-    pub(super) fn resolve(&mut self, interfaces: InterfaceState<'_>, in_doubt: impl Fn(&NextHopSet) -> bool) -> Changed {
+    pub(super) fn resolve(
+        &mut self,
+        interfaces: InterfaceState<'_>,
+        in_doubt: impl Fn(&NextHopSet) -> bool,
+    ) -> Changed {
         self.drop_unused();
-        self.all().filter(|group| group.resolve(interfaces) || in_doubt(&group.next_hops())).cloned().collect()
+        self.all()
+            .filter(|group| group.resolve(interfaces) || in_doubt(&group.next_hops()))
+            .cloned()
+            .collect()
     }
 
     /// Has the kernel forward for the groups that are `in_doubt`, given their next-hop object and
     /// their next hops. They stay so, and a route that is confirmed gets a new group.
-    pub(super) fn suspend(&mut self, in_doubt: impl Fn(Option<u32>, &NextHopSet) -> bool) -> Changed {
+    pub(super) fn suspend(
+        &mut self,
+        in_doubt: impl Fn(Option<u32>, &NextHopSet) -> bool,
+    ) -> Changed {
         let is_due = |identity: &GroupIdentity, _: &mut _| match identity {
             GroupIdentity::Object(id, next_hops) => in_doubt(Some(*id), next_hops),
             GroupIdentity::Fixed(next_hops) => in_doubt(None, next_hops),
             GroupIdentity::RibSet(_) => false,
         };
-        let suspended: Changed = self.current.extract_if(is_due).flat_map(|(_, alike)| alike).collect();
+        let suspended: Changed =
+            self.current.extract_if(is_due).flat_map(|(_, alike)| alike).collect();
         for group in &suspended {
             group.resolution.borrow_mut().verdict = Verdict::Kernel;
         }

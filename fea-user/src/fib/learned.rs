@@ -41,7 +41,8 @@ pub(crate) struct LearningFilter {
 
 impl LearningFilter {
     pub(super) fn accepts(&self, route: &KernelRoute) -> bool {
-        let by_table = self.tables.contains(&route.table) || (self.tables.is_empty() && route.table == TableId::MAIN);
+        let by_table = self.tables.contains(&route.table)
+            || (self.tables.is_empty() && route.table == TableId::MAIN);
         let by_protocol = self.protocols.values().any(|numbers| numbers.contains(&route.protocol))
             || (self.protocols.is_empty() && ![RTPROT_KERNEL, XORP].contains(&route.protocol.0));
         self.enabled && by_table && by_protocol
@@ -51,11 +52,14 @@ impl LearningFilter {
     pub(crate) fn add_protocol(&mut self, name: &str) -> Result<(), String> {
         let named = PROTOCOLS.iter().filter(|known| known.0.eq_ignore_ascii_case(name));
         let number = name.parse().ok().filter(|number| ![RTPROT_KERNEL, XORP].contains(number));
-        let numbers: Vec<_> = named.flat_map(|known| known.1.clone()).chain(number).map(Protocol).collect();
+        let numbers: Vec<_> =
+            named.flat_map(|known| known.1.clone()).chain(number).map(Protocol).collect();
         if numbers.is_empty() {
             let names: BTreeSet<_> = PROTOCOLS.iter().map(|known| known.0).collect();
             let names = Vec::from_iter(names).join(", ");
-            return Err(format!("expected a protocol number other than {RTPROT_KERNEL} and {XORP}, or one of {names}"));
+            return Err(format!(
+                "expected a protocol number other than {RTPROT_KERNEL} and {XORP}, or one of {names}"
+            ));
         }
         self.protocols.insert(name.to_owned(), numbers);
         Ok(())
@@ -96,7 +100,12 @@ impl<F: Family> LearnedRoutes<F> {
     }
 
     /// Puts `new`, or nothing, in the place of the kernel's `route`. Returns whether that may be a change.
-    pub(super) fn set(&mut self, net: F::Net, route: &KernelRoute, new: Option<LearnedRoute>) -> bool {
+    pub(super) fn set(
+        &mut self,
+        net: F::Net,
+        route: &KernelRoute,
+        new: Option<LearnedRoute>,
+    ) -> bool {
         if new.is_none() && !self.routes.contains_key(&net) {
             return false;
         }
@@ -118,7 +127,9 @@ impl<F: Family> LearnedRoutes<F> {
 
     /// The group that does just what this route of the kernel does, if we have learned it.
     pub(super) fn group_of(&self, net: F::Net, route: &KernelRoute) -> Option<&NextHopGroup> {
-        let is_it = |one: &&LearnedRoute| one.exact && one.is_in_place_of(route) && one.digest == route.digest;
+        let is_it = |one: &&LearnedRoute| {
+            one.exact && one.is_in_place_of(route) && one.digest == route.digest
+        };
         self.at(net).find(is_it).map(|one| &*one.group)
     }
 

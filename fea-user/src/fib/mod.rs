@@ -63,7 +63,12 @@ pub(crate) struct Fib {
 }
 
 impl Fib {
-    pub(crate) fn follow(&mut self, change: &Change, cache: &KernelCache, config: &Config) -> Doubt {
+    pub(crate) fn follow(
+        &mut self,
+        change: &Change,
+        cache: &KernelCache,
+        config: &Config,
+    ) -> Doubt {
         let interfaces = InterfaceState { config, links: cache.links() };
         let v4 = self.v4.follow(change, cache, interfaces, &self.learning);
         v4.max(self.v6.follow(change, cache, interfaces, &self.learning))

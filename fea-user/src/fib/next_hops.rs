@@ -79,7 +79,9 @@ impl NextHopSet {
         let Action::Forward(hops) = action else {
             return Self { rejects: *action == Action::Unreachable, ..Self::default() };
         };
-        let hops = hops.iter().map(|hop| NextHop { interface: links.name(hop.link), gateway: hop.gateway });
+        let hops = hops
+            .iter()
+            .map(|hop| NextHop { interface: links.name(hop.link), gateway: hop.gateway });
         Self { hops: hops.collect(), ..Self::default() }
     }
 
@@ -97,7 +99,8 @@ impl NextHopSet {
             match (config.interfaces.get(&hop.interface), links.named(&hop.interface)) {
                 (Some(interface), _) if interface.is_sink() => sink = Some(interface.unreachable),
                 (_, Some(link)) if link.is_up() => {
-                    let is_ours = |addr| links.addresses(link.index).iter().any(|own| own.local == addr);
+                    let is_ours =
+                        |addr| links.addresses(link.index).iter().any(|own| own.local == addr);
                     usable.push((link, hop.gateway.filter(|&gateway| !is_ours(gateway))));
                 }
                 _ => {}
@@ -105,18 +108,28 @@ impl NextHopSet {
         }
 
         let verdict = match (sink, &usable[..]) {
-            (Some(true), []) => return Resolution { verdict: Verdict::Kernel, action: Some(Action::Unreachable) },
-            (Some(false), []) => return Resolution { verdict: Verdict::Blackhole, action: Some(Action::Blackhole) },
+            (Some(true), []) => {
+                return Resolution { verdict: Verdict::Kernel, action: Some(Action::Unreachable) };
+            }
+            (Some(false), []) => {
+                return Resolution { verdict: Verdict::Blackhole, action: Some(Action::Blackhole) };
+            }
             (_, [(link, None)]) => Verdict::OnLink(link.index),
             _ if usable.iter().any(|hop| hop.1.is_none()) => Verdict::Kernel,
             // This holds without a usable next hop too, so the prefixes need no change when one comes.
             _ => {
-                let hops = usable.iter().map(|&(link, gateway)| NextHop { interface: link.name.clone(), gateway });
+                let hops = usable
+                    .iter()
+                    .map(|&(link, gateway)| NextHop { interface: link.name.clone(), gateway });
                 Verdict::Forward(Rc::new(GroupMembers { key, hops: hops.collect() }))
             }
         };
-        let in_kernel = usable.iter().map(|&(link, gateway)| kernel_next_hop(link.index, gateway, links));
-        Resolution { verdict, action: (!usable.is_empty()).then(|| Action::Forward(in_kernel.collect())) }
+        let in_kernel =
+            usable.iter().map(|&(link, gateway)| kernel_next_hop(link.index, gateway, links));
+        Resolution {
+            verdict,
+            action: (!usable.is_empty()).then(|| Action::Forward(in_kernel.collect())),
+        }
     }
 }
 

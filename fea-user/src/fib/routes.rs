@@ -44,7 +44,11 @@ impl<F: Family> Routes<F> {
     }
 
     /// Prefixes that XDP may need an entry for, in no order. They include the first `count` after `last`.
-    pub(crate) fn prefixes_after(&self, last: Option<F::Net>, count: usize) -> impl Iterator<Item = F::Net> {
+    pub(crate) fn prefixes_after(
+        &self,
+        last: Option<F::Net>,
+        count: usize,
+    ) -> impl Iterator<Item = F::Net> {
         let from = last.unwrap_or_default();
         let ours = self.winners.iter_from(&from, last.is_none()).map(|(net, _)| net);
         let theirs = self.foreign.by_prefix().iter_from(&from, last.is_none()).map(|(net, _)| net);
@@ -83,9 +87,12 @@ impl<F: Family> Routes<F> {
         }
 
         // An earlier run's route is about to be replaced by ours.
-        let theirs = theirs.iter().filter(|route| ours.is_none() || !(route.is_tagged() && self.placement.holds(route)));
+        let theirs = theirs
+            .iter()
+            .filter(|route| ours.is_none() || !(route.is_tagged() && self.placement.holds(route)));
         let best = theirs.clone().map(|route| route.priority).min();
-        if let Some(ours) = ours.filter(|_| best.is_none_or(|best| best > self.placement.priority)) {
+        if let Some(ours) = ours.filter(|_| best.is_none_or(|best| best > self.placement.priority))
+        {
             return Some(match ours.in_kernel {
                 InKernel::Refused => Verdict::Kernel,
                 _ => ours.group.resolution().verdict.clone(),
@@ -94,8 +101,12 @@ impl<F: Family> Routes<F> {
 
         let mut in_use = theirs.filter(|route| Some(route.priority) == best);
         Some(match (in_use.next()?, in_use.next()) {
-            (KernelRoute { kind: RouteKind::OnLink, link: Some(link), .. }, None) => Verdict::OnLink(*link),
-            (route, None) if let Some(group) = self.learned.group_of(net, route) => group.resolution().verdict.clone(),
+            (KernelRoute { kind: RouteKind::OnLink, link: Some(link), .. }, None) => {
+                Verdict::OnLink(*link)
+            }
+            (route, None) if let Some(group) = self.learned.group_of(net, route) => {
+                group.resolution().verdict.clone()
+            }
             _ => Verdict::Kernel,
         })
     }
@@ -108,14 +119,23 @@ impl<F: Family> Routes<F> {
         }
         self.hosts_within(net).next()?;
 
-        let mut covering: Vec<F::Net> = self.winners.cover_keys(&net).chain(self.foreign.by_prefix().cover_keys(&net)).collect();
+        let mut covering: Vec<F::Net> = self
+            .winners
+            .cover_keys(&net)
+            .chain(self.foreign.by_prefix().cover_keys(&net))
+            .collect();
         covering.sort_by_key(Prefix::prefix_len);
-        let Verdict::OnLink(link) = covering.iter().rev().find_map(|&net| self.route_verdict(net))? else {
+        let Verdict::OnLink(link) =
+            covering.iter().rev().find_map(|&net| self.route_verdict(net))?
+        else {
             return None;
         };
 
         let link = links.get(link).filter(|_| self.hosts.contains(&(addr, link)))?;
         let hop = NextHop { interface: link.name.clone(), gateway: Some(addr.into()) };
-        Some(Verdict::Forward(Rc::new(GroupMembers { key: GroupKey::Neighbour(hop.clone()), hops: [hop].into() })))
+        Some(Verdict::Forward(Rc::new(GroupMembers {
+            key: GroupKey::Neighbour(hop.clone()),
+            hops: [hop].into(),
+        })))
     }
 }

@@ -69,7 +69,12 @@ impl<F: Family> Table<F> {
     }
 
     /// Gives all routes of one of the RIB's sets these next hops.
-    pub(crate) fn move_set(&mut self, set: u64, next_hops: &NextHopSet, interfaces: InterfaceState<'_>) {
+    pub(crate) fn move_set(
+        &mut self,
+        set: u64,
+        next_hops: &NextHopSet,
+        interfaces: InterfaceState<'_>,
+    ) {
         let changed = self.groups.move_set(set, next_hops, interfaces);
         self.groups_changed(changed);
     }
@@ -141,15 +146,24 @@ impl<F: Family> Table<F> {
 
     /// Takes on the routes that an earlier run has left in the kernel, where there is no winner.
     /// They go after `stale_time`, unless they are announced again.
-    pub(crate) fn adopt_retained(&mut self, routes: &[(IpNet, Action)], stale_time: Duration, interfaces: InterfaceState<'_>) {
+    pub(crate) fn adopt_retained(
+        &mut self,
+        routes: &[(IpNet, Action)],
+        stale_time: Duration,
+        interfaces: InterfaceState<'_>,
+    ) {
         let mut groups = HashMap::<&Action, Rc<NextHopGroup>>::default();
-        for (net, action) in routes.iter().filter_map(|(net, action)| Some((F::net(*net)?, action))) {
+        for (net, action) in routes.iter().filter_map(|(net, action)| Some((F::net(*net)?, action)))
+        {
             if let Some(is_in_kernel) = self.mirror.queue.get_mut(net) {
                 *is_in_kernel = true;
             } else {
-                let make = || self.groups.retained(NextHopSet::of(action, interfaces.links), interfaces);
+                let make =
+                    || self.groups.retained(NextHopSet::of(action, interfaces.links), interfaces);
                 let group = Rc::clone(groups.entry(action).or_insert_with(make));
-                self.routes.winners.insert(net, Winner { group, metric: 0, in_kernel: InKernel::Yes });
+                self.routes
+                    .winners
+                    .insert(net, Winner { group, metric: 0, in_kernel: InKernel::Yes });
             }
             self.touch(net);
         }

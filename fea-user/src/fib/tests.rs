@@ -4,10 +4,10 @@ use netlink_packet_route::link::LinkFlags;
 
 use super::next_hops::NextHops;
 use super::*;
+use crate::kernel::link::{Link, Links};
 use crate::kernel::route::{KernelRoute, Priority, Protocol, RouteKind};
 use crate::kernel::route_write::{Change, Operation};
 use crate::kernel::{IfIndex, TableId};
-use crate::kernel::link::{Link, Links};
 
 const ETH0: IfIndex = IfIndex(2);
 
@@ -54,7 +54,8 @@ impl Bench {
         let next_hops = NextHopSet { hops: via(gateway), ..NextHopSet::default() };
         let interfaces = InterfaceState { config: &self.config, links: &self.links };
         let origin = Origin { protocol: "static", distance: 1 };
-        let group = self.fib.group(GroupIdentity::Fixed(next_hops.clone()), origin, &next_hops, interfaces);
+        let group =
+            self.fib.group(GroupIdentity::Fixed(next_hops.clone()), origin, &next_hops, interfaces);
         self.fib.set(net(prefix), Some(Route { group, metric: 1 }));
     }
 

@@ -64,7 +64,9 @@ impl<F: Family> Rescan<F> {
             return Vec::new();
         }
         let (mut due, start) = (Vec::new(), self.last.take());
-        for (net, winner) in winners.iter_from(&start.unwrap_or_default(), start.is_none()).take(count) {
+        for (net, winner) in
+            winners.iter_from(&start.unwrap_or_default(), start.is_none()).take(count)
+        {
             due.extend((winner.group.due_through.get() > self.finished_laps).then_some(net));
             self.last = Some(net);
         }

@@ -21,7 +21,13 @@ pub(crate) struct Ifmgr<'a> {
 }
 
 impl Ifmgr<'_> {
-    fn draft_address(&mut self, tid: u32, interface: &str, vif: &str, addr: impl Into<IpAddr>) -> Result<&mut AddressSettings, Error> {
+    fn draft_address(
+        &mut self,
+        tid: u32,
+        interface: &str,
+        vif: &str,
+        addr: impl Into<IpAddr>,
+    ) -> Result<&mut AddressSettings, Error> {
         self.interfaces.draft(tid)?.address(interface, vif, addr.into())
     }
 
@@ -63,7 +69,12 @@ macro_rules! address_methods {
             {
                 Err(Error::failed(format_args!("{addr} cannot be the address of an interface")))?;
             }
-            self.interfaces.draft(tid)?.vif(interface, vif)?.addresses.entry(addr.into()).or_default();
+            self.interfaces
+                .draft(tid)?
+                .vif(interface, vif)?
+                .addresses
+                .entry(addr.into())
+                .or_default();
             Ok(())
         }
 
@@ -177,7 +188,12 @@ impl xif::Handler for Ifmgr<'_> {
     }
 
     fn create_vif(&mut self, tid: u32, interface: &str, name: &str) -> Reply<()> {
-        self.interfaces.draft(tid)?.interface(interface)?.vifs.entry(check_name(name)?.into()).or_default();
+        self.interfaces
+            .draft(tid)?
+            .interface(interface)?
+            .vifs
+            .entry(check_name(name)?.into())
+            .or_default();
         Ok(())
     }
 

@@ -6,7 +6,8 @@ use xrl::Error;
 use xrl_interfaces::mirror::{Address, Interface, Tree, Vif};
 
 pub(super) fn interface<'a>(tree: &'a Tree, name: &str) -> Result<&'a Interface, Error> {
-    tree.get(name).ok_or_else(|| Error::failed(format_args!("interface {name:?} is not configured")))
+    tree.get(name)
+        .ok_or_else(|| Error::failed(format_args!("interface {name:?} is not configured")))
 }
 
 pub(super) fn vif<'a>(tree: &'a Tree, ifname: &str, name: &str) -> Result<&'a Vif, Error> {
@@ -14,7 +15,12 @@ pub(super) fn vif<'a>(tree: &'a Tree, ifname: &str, name: &str) -> Result<&'a Vi
     vif.ok_or_else(|| Error::failed(format_args!("interface {ifname} has no vif {name:?}")))
 }
 
-pub(super) fn address<'a>(tree: &'a Tree, ifname: &str, vifname: &str, addr: IpAddr) -> Result<&'a Address, Error> {
+pub(super) fn address<'a>(
+    tree: &'a Tree,
+    ifname: &str,
+    vifname: &str,
+    addr: IpAddr,
+) -> Result<&'a Address, Error> {
     let address = vif(tree, ifname, vifname)?.addresses.get(&addr);
     address.ok_or_else(|| Error::failed(format_args!("vif {vifname:?} has no address {addr}")))
 }

@@ -28,12 +28,17 @@ impl<'a> Inspect<'a> {
 
 impl inspect::Handler for Inspect<'_> {
     fn explain(&mut self, address: &str) -> Reply<inspect::ExplainResults> {
-        let addr: IpAddr = address.parse().map_err(|_| Error::bad_args(format_args!("{address:.80} is not an IP address")))?;
+        let addr: IpAddr = address
+            .parse()
+            .map_err(|_| Error::bad_args(format_args!("{address:.80} is not an IP address")))?;
         let in_maps = explain(addr, self.dataplane, self.fib, self.cache.links());
         let in_kernel = self.auditor.worker.run(move |socket| route_read::route_to(socket, addr));
         xrl::later(async move {
             let kernel = in_kernel.await.map_err(Error::failed)?;
-            Ok(inspect::ExplainResults { kernel: kernel.unwrap_or_else(|error| format!("unknown: {error}")), ..in_maps })
+            Ok(inspect::ExplainResults {
+                kernel: kernel.unwrap_or_else(|error| format!("unknown: {error}")),
+                ..in_maps
+            })
         })
     }
 

@@ -1,8 +1,8 @@
 //! `metrics_source/0.1`: the FEA's metrics, made from its answers to the other status calls.
 
 use itertools::izip;
-use xrl::{Error, Reply, Unanswered};
 use xrl::metrics::Metrics;
+use xrl::{Error, Reply, Unanswered};
 use xrl_interfaces::fea_health_v0_1::Handler as _;
 use xrl_interfaces::metrics_source_v0_1;
 use xrl_interfaces::xdp_v0_1::Handler as _;

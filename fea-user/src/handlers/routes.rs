@@ -36,7 +36,9 @@ impl<F: Family> Edits<F> {
         if self.clears_first && !is_stopping {
             table.remove_where(|group| !group.is_stale());
         }
-        for (net, route) in self.updates.into_iter().filter(|(_, route)| route.is_some() || !is_stopping) {
+        for (net, route) in
+            self.updates.into_iter().filter(|(_, route)| route.is_some() || !is_stopping)
+        {
             let is_withdrawal = route.is_none();
             if !table.set(net, route) && is_withdrawal {
                 tracing::warn!(%net, "asked to delete a route that does not exist");
@@ -86,9 +88,13 @@ macro_rules! transactions {
             fn add_route(&mut self, args: $interface::AddRouteArgs<'_>) -> Reply<()> {
                 let next_hops = next_hop_set(&[args.nexthop], &[args.ifname], args.vifname);
                 let identity = GroupIdentity::Fixed(next_hops.clone());
-                let origin = Origin { protocol: args.protocol_origin, distance: args.admin_distance };
+                let origin =
+                    Origin { protocol: args.protocol_origin, distance: args.admin_distance };
                 let group = self.fib.$family.group(identity, origin, &next_hops, self.interfaces);
-                self.transactions.$family.get(args.tid)?.push((args.dst, Some(Route { group, metric: args.metric })))
+                self.transactions
+                    .$family
+                    .get(args.tid)?
+                    .push((args.dst, Some(Route { group, metric: args.metric })))
             }
 
             fn delete_route(&mut self, args: $interface::DeleteRouteArgs<'_>) -> Reply<()> {
@@ -96,7 +102,8 @@ macro_rules! transactions {
             }
 
             fn delete_all_routes(&mut self, tid: u32, _cookie: &str) -> Reply<()> {
-                *self.transactions.$family.get(tid)? = Edits { clears_first: true, updates: Vec::new() };
+                *self.transactions.$family.get(tid)? =
+                    Edits { clears_first: true, updates: Vec::new() };
                 Ok(())
             }
         }
@@ -145,8 +152,11 @@ impl batches::Handler for RouteInput<'_> {
     }
 
     fn get_retention(&mut self) -> Reply<batches::GetRetentionResults> {
-        let [seconds4, seconds6] =
-            self.settings.families.0.map(|family| family.retention().as_secs().try_into().unwrap_or(u32::MAX));
+        let [seconds4, seconds6] = self
+            .settings
+            .families
+            .0
+            .map(|family| family.retention().as_secs().try_into().unwrap_or(u32::MAX));
         Ok(batches::GetRetentionResults { seconds4, seconds6 })
     }
 }

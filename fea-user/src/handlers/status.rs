@@ -66,7 +66,8 @@ impl xdp::Handler for Status<'_> {
     }
 
     fn get_status(&mut self) -> Reply<xdp::GetStatusResults> {
-        let reason = |version| Some(format!("{version}: {}", self.dataplane.stand_down.reason(version)?));
+        let reason =
+            |version| Some(format!("{version}: {}", self.dataplane.stand_down.reason(version)?));
         let mut reasons: Vec<String> = Version::BOTH.into_iter().filter_map(reason).collect();
         reasons.extend((!self.has_started).then(|| "the FEA is starting".into()));
         Ok(xdp::GetStatusResults {
@@ -81,7 +82,8 @@ impl xdp::Handler for Status<'_> {
 
     fn get_usage(&mut self) -> Reply<xdp::GetUsageResults> {
         let fast_path = self.dataplane.fast_path();
-        let [groups, adjacencies] = fast_path.map_or([0; 2], |one| one.groups.usages().map(|usage| usage.used));
+        let [groups, adjacencies] =
+            fast_path.map_or([0; 2], |one| one.groups.usages().map(|usage| usage.used));
         let pins = fast_path.and_then(|fast_path| fast_path.pins.as_ref());
         Ok(xdp::GetUsageResults {
             stale_routes: count(self.fib.v4.stale_routes() + self.fib.v6.stale_routes()),
@@ -93,19 +95,30 @@ impl xdp::Handler for Status<'_> {
 
     fn get_maps(&mut self) -> Reply<xdp::GetMapsResults> {
         let limit = self.dataplane.settings().max_routes;
-        let all = self.dataplane.fast_path().into_iter().flat_map(|fast_path| fast_path.usages(limit));
-        let (names, used, capacities) = all.map(|(name, usage)| (name.to_owned(), count(usage.used), count(usage.capacity))).collect();
+        let all =
+            self.dataplane.fast_path().into_iter().flat_map(|fast_path| fast_path.usages(limit));
+        let (names, used, capacities) = all
+            .map(|(name, usage)| (name.to_owned(), count(usage.used), count(usage.capacity)))
+            .collect();
         Ok(xdp::GetMapsResults { names, used, capacities })
     }
 
     fn get_install_times(&mut self, kernel: bool) -> Reply<xdp::GetInstallTimesResults> {
         let times = if kernel { self.kernel_install_times } else { &self.dataplane.install_times };
-        Ok(xdp::GetInstallTimesResults { bounds: BOUNDS.into(), counts: times.counts.into(), seconds: times.total.as_secs_f64() })
+        Ok(xdp::GetInstallTimesResults {
+            bounds: BOUNDS.into(),
+            counts: times.counts.into(),
+            seconds: times.total.as_secs_f64(),
+        })
     }
 
     fn get_interfaces(&mut self) -> Reply<xdp::GetInterfacesResults> {
         let ports = self.dataplane.ports.statuses().iter();
-        let (ifnames, modes, notes) = ports.map(|(name, status)| (name.to_string(), status.mode().to_string(), status.note.clone())).collect();
+        let (ifnames, modes, notes) = ports
+            .map(|(name, status)| {
+                (name.to_string(), status.mode().to_string(), status.note.clone())
+            })
+            .collect();
         Ok(xdp::GetInterfacesResults { ifnames, modes, notes })
     }
 
@@ -117,12 +130,17 @@ impl xdp::Handler for Status<'_> {
 
         let mut rows = Vec::new();
         for (index, outcome, [packets, bytes]) in counters {
-            let (packets, lost) = if outcome == Outcome::Forwarded { losses.split(index, packets) } else { (packets, 0) };
+            let (packets, lost) = if outcome == Outcome::Forwarded {
+                losses.split(index, packets)
+            } else {
+                (packets, 0)
+            };
             let name = self.links.name(index).to_string();
             rows.push((name.clone(), outcome.name().to_owned(), packets, bytes));
             rows.push((name, "lost".to_owned(), lost, 0));
         }
-        let (ifnames, outcomes, packets, bytes) = rows.into_iter().filter(|row| row.2 > 0).collect();
+        let (ifnames, outcomes, packets, bytes) =
+            rows.into_iter().filter(|row| row.2 > 0).collect();
         Ok(xdp::GetCountersResults { ifnames, outcomes, packets, bytes })
     }
 }
@@ -130,16 +148,28 @@ impl xdp::Handler for Status<'_> {
 impl health::Handler for Status<'_> {
     fn get_losses(&mut self) -> Reply<health::GetLossesResults> {
         let warning = self.dataplane.ports.warning().unwrap_or_default();
-        let rows = self.dataplane.ports.read_losses().totals().iter().filter_map(|(loss, &packets)| {
-            let ingress = loss.ingress.map(|index| self.links.name(index)).unwrap_or_default();
-            Some((self.links.get(loss.egress)?.name.to_string(), ingress.to_string(), loss.cause.to_string(), packets))
-        });
+        let rows =
+            self.dataplane.ports.read_losses().totals().iter().filter_map(|(loss, &packets)| {
+                let ingress = loss.ingress.map(|index| self.links.name(index)).unwrap_or_default();
+                Some((
+                    self.links.get(loss.egress)?.name.to_string(),
+                    ingress.to_string(),
+                    loss.cause.to_string(),
+                    packets,
+                ))
+            });
         let (egress_ifnames, ingress_ifnames, causes, packets) = rows.collect();
         Ok(health::GetLossesResults { egress_ifnames, ingress_ifnames, causes, packets, warning })
     }
 
     fn get_repairs(&mut self) -> Reply<health::GetRepairsResults> {
-        let (kinds, repairs) = self.comparison.repairs.by_kind().into_iter().map(|(kind, count)| (kind.to_owned(), count)).collect();
+        let (kinds, repairs) = self
+            .comparison
+            .repairs
+            .by_kind()
+            .into_iter()
+            .map(|(kind, count)| (kind.to_owned(), count))
+            .collect();
         Ok(health::GetRepairsResults { comparisons: self.comparison.passes, kinds, repairs })
     }
 

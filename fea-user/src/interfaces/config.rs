@@ -137,7 +137,13 @@ impl Interface {
         let all = self.vifs.values().filter(|vif| !vif.disabled).flat_map(|vif| &vif.addresses);
         all.filter(|(_, settings)| !settings.disabled).filter_map(|(&local, settings)| {
             let AddressSettings { prefix_len, broadcast, endpoint: peer, .. } = *settings;
-            Some(Address { local, prefix_len: prefix_len?, peer, broadcast, origin: AddressOrigin::Us })
+            Some(Address {
+                local,
+                prefix_len: prefix_len?,
+                peer,
+                broadcast,
+                origin: AddressOrigin::Us,
+            })
         })
     }
 }
@@ -211,8 +217,10 @@ mod tests {
 
     #[test]
     fn other_peoples_addresses_stay_and_an_earlier_runs_go() {
-        let found =
-            device(&[address("10.0.0.1", AddressOrigin::Operator), address("10.0.1.1", AddressOrigin::Us)]);
+        let found = device(&[
+            address("10.0.0.1", AddressOrigin::Operator),
+            address("10.0.1.1", AddressOrigin::Us),
+        ]);
         let goal = goal(None, Some(&with_address("10.0.2.1")), &found, &found);
         assert_eq!(
             goal.addresses,

@@ -7,8 +7,8 @@ use anyhow::Context;
 use super::config::{Config, Interface, goal};
 use super::originals::{self, Originals};
 use crate::kernel::devices::{self, Device, Vlan};
-use crate::kernel::socket::Socket;
 use crate::kernel::link::{IfName, Links};
+use crate::kernel::socket::Socket;
 
 /// The configuration in effect, and the devices as they were before it.
 #[derive(Clone)]

@@ -145,7 +145,9 @@ impl Interfaces {
     /// Closes a transaction. Returns the commit that takes it back, if it is the last that was committed.
     pub(crate) fn prepare_revert(&mut self, tid: u32) -> Result<Option<Commit>, Error> {
         drop(self.drafts.close(tid));
-        let Some((_, resized)) = self.last_commit.as_ref().filter(|last| last.0 == tid) else { return Ok(None) };
+        let Some((_, resized)) = self.last_commit.as_ref().filter(|last| last.0 == tid) else {
+            return Ok(None);
+        };
         self.check_idle()?;
         Ok(Some(Commit { content: None, resized: resized.clone() }))
     }
@@ -169,7 +171,8 @@ impl Interfaces {
         self.tasks.reply_after(job, move |interfaces, config| {
             let resized = interfaces.committing.take();
             interfaces.tree_is_outdated = true;
-            interfaces.config = config.flatten().map_err(|error| Error::failed(format_args!("{error:#}")))?;
+            interfaces.config =
+                config.flatten().map_err(|error| Error::failed(format_args!("{error:#}")))?;
             interfaces.generation += 1;
             interfaces.last_commit = tid.zip(resized);
             Ok(())

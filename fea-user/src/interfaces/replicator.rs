@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use tokio::sync::watch;
 use xrl::{Error, Instance, Router};
-use xrl_interfaces::mirror::{self, Tree};
 use xrl_interfaces::fea_ifmgr_mirror_v0_1;
+use xrl_interfaces::mirror::{self, Tree};
 
 const MAX_MIRRORS: usize = 64;
 
@@ -14,10 +14,17 @@ const MAX_MIRRORS: usize = 64;
 pub(super) struct Replicas(HashMap<String, watch::Sender<Tree>>);
 
 impl Replicas {
-    pub(super) fn register(&mut self, router: &Router, name: &str, tree: &Tree) -> Result<(), Error> {
+    pub(super) fn register(
+        &mut self,
+        router: &Router,
+        name: &str,
+        tree: &Tree,
+    ) -> Result<(), Error> {
         self.publish(tree);
         if self.0.contains_key(name) || self.0.len() >= MAX_MIRRORS {
-            return Err(Error::failed(format_args!("{name:?} is a mirror already, or there are {MAX_MIRRORS}")));
+            return Err(Error::failed(format_args!(
+                "{name:?} is a mirror already, or there are {MAX_MIRRORS}"
+            )));
         }
         let (replica, trees) = watch::channel(tree.clone());
         self.0.insert(name.to_owned(), replica);
@@ -29,7 +36,10 @@ impl Replicas {
     }
 
     pub(super) fn unregister(&mut self, name: &str) -> Result<(), Error> {
-        self.0.remove(name).map(drop).ok_or_else(|| Error::failed(format_args!("{name:?} is not a mirror")))
+        self.0
+            .remove(name)
+            .map(drop)
+            .ok_or_else(|| Error::failed(format_args!("{name:?} is not a mirror")))
     }
 
     pub(super) fn publish(&mut self, tree: &Tree) {

@@ -12,7 +12,7 @@ use xrl_interfaces::{raw_packet4_client_v0_1 as client4, raw_packet6_client_v0_1
 use xrl_interfaces::{raw_packet4_v0_1 as raw4, raw_packet6_v0_1 as raw6};
 
 use super::datagram::{self, Datagram, Setting};
-use super::{Io, MAX_SOCKETS, InterfaceTree, narrow, too_many};
+use super::{InterfaceTree, Io, MAX_SOCKETS, narrow, too_many};
 use crate::kernel::Version;
 
 const INTERNET_CONTROL: u8 = 0xc0;

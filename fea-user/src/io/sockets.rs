@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use xrl::{Channel, Error, Pending};
 use xrl_interfaces::{socket4_user_v0_1 as user4, socket6_user_v0_1 as user6};
 
-use super::{MAX_SOCKETS, InterfaceTree, datagram, too_many};
+use super::{InterfaceTree, MAX_SOCKETS, datagram, too_many};
 use crate::kernel::Version;
 
 /// Sends that wait for a stream's peer.

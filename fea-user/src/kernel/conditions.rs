@@ -8,8 +8,8 @@ use compact_str::CompactString;
 
 use super::drivers::{Driver, Quirks};
 use super::features::{self, Features};
-use super::socket::Socket;
 use super::link::IfName;
+use super::socket::Socket;
 use super::tc::{Qdiscs, TrafficControl};
 use super::{ByVersion, IfIndex, Version, ethtool, ipsec, ipvs, netfilter, rules, sysctl};
 

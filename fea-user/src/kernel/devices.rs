@@ -14,8 +14,8 @@ use netlink_packet_route::link::{
 };
 use xrl::Mac;
 
-use super::socket::Socket;
 use super::link::{Address, AddressOrigin, IfName, Link, LinkKind, Links};
+use super::socket::Socket;
 use super::{IfIndex, Version, XORP};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -187,7 +187,9 @@ fn remove_addresses(
             .iter()
             .any(|other| other.is_same(address) && other.broadcast == address.broadcast)
     };
-    for address in present.iter().filter(|one| one.origin != AddressOrigin::Automatic && !is_wanted(one)) {
+    for address in
+        present.iter().filter(|one| one.origin != AddressOrigin::Automatic && !is_wanted(one))
+    {
         match socket.request(&Message::DelAddress(address_message(link.index, address)), 0) {
             Err(refusal) if refusal.errno != libc::EADDRNOTAVAIL => {
                 return Err(refusal)

@@ -19,11 +19,21 @@ const RTM_DELNEXTHOP: u16 = 105;
 pub(crate) enum KernelEvent {
     Link(Link),
     LinkGone(IfIndex),
-    Address { link: IfIndex, address: Address, present: bool },
+    Address {
+        link: IfIndex,
+        address: Address,
+        present: bool,
+    },
     /// A neighbour has changed, or without a value has gone.
     Neighbour(NeighbourKey, Option<Neighbour>),
-    RouteAdded { route: RouteDetails, replaces: bool },
-    RouteDeleted { net: IpNet, route: KernelRoute },
+    RouteAdded {
+        route: RouteDetails,
+        replaces: bool,
+    },
+    RouteDeleted {
+        net: IpNet,
+        route: KernelRoute,
+    },
     /// A next-hop object has changed or gone, which the routes that use it may not announce.
     NextHopObject(u32),
     /// Everything has been read again. Each route follows as an event of its own.
@@ -43,7 +53,9 @@ impl Notification {
     pub(super) fn parse(raw: &Raw<'_>) -> Option<Self> {
         match raw.kind {
             // The messages about rules, qdiscs, classes and filters have consecutive numbers.
-            libc::RTM_NEWRULE..=libc::RTM_DELTFILTER | RTM_NEWNETCONF | RTM_DELNETCONF => Some(Self::Conditions),
+            libc::RTM_NEWRULE..=libc::RTM_DELTFILTER | RTM_NEWNETCONF | RTM_DELNETCONF => {
+                Some(Self::Conditions)
+            }
             _ => KernelEvent::parse(raw).map(Self::Event),
         }
     }
@@ -56,28 +68,29 @@ impl KernelEvent {
             let id = attribute(raw.payload.get(8..)?, 1)?;
             return Some(Self::NextHopObject(u32::from_ne_bytes(id.try_into().ok()?)));
         }
-    let address = |message, present| {
-        Address::parse(message).map(|(link, address)| Self::Address { link, address, present })
-    };
-    match raw.parse()? {
-        Message::NewLink(message) => Link::parse(message).map(Self::Link),
-        Message::DelLink(message) => Link::parse(message).map(|link| Self::LinkGone(link.index)),
-        Message::NewAddress(message) => address(message, true),
-        Message::DelAddress(message) => address(message, false),
-        Message::NewNeighbour(message) => {
-            Neighbour::parse(message).map(|(key, neighbour)| Self::Neighbour(key, Some(neighbour)))
+        let address = |message, present| {
+            Address::parse(message).map(|(link, address)| Self::Address { link, address, present })
+        };
+        match raw.parse()? {
+            Message::NewLink(message) => Link::parse(message).map(Self::Link),
+            Message::DelLink(message) => {
+                Link::parse(message).map(|link| Self::LinkGone(link.index))
+            }
+            Message::NewAddress(message) => address(message, true),
+            Message::DelAddress(message) => address(message, false),
+            Message::NewNeighbour(message) => Neighbour::parse(message)
+                .map(|(key, neighbour)| Self::Neighbour(key, Some(neighbour))),
+            Message::DelNeighbour(message) => {
+                Neighbour::parse(message).map(|(key, _)| Self::Neighbour(key, None))
+            }
+            Message::NewRoute(message) => {
+                let replaces = raw.flags & NLM_F_REPLACE != 0;
+                RouteDetails::parse(&message).map(|route| Self::RouteAdded { route, replaces })
+            }
+            Message::DelRoute(message) => {
+                KernelRoute::parse(&message).map(|(net, route)| Self::RouteDeleted { net, route })
+            }
+            _ => None,
         }
-        Message::DelNeighbour(message) => {
-            Neighbour::parse(message).map(|(key, _)| Self::Neighbour(key, None))
-        }
-        Message::NewRoute(message) => {
-            let replaces = raw.flags & NLM_F_REPLACE != 0;
-            RouteDetails::parse(&message).map(|route| Self::RouteAdded { route, replaces })
-        }
-        Message::DelRoute(message) => {
-            KernelRoute::parse(&message).map(|(net, route)| Self::RouteDeleted { net, route })
-        }
-        _ => None,
     }
-}
 }

@@ -6,9 +6,12 @@ use std::net::{IpAddr, Ipv4Addr};
 use compact_str::CompactString;
 use foldhash::HashMap;
 use ipnet::IpNet;
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressProtocol};
+use netlink_packet_route::address::{
+    AddressAttribute, AddressHeaderFlags, AddressMessage, AddressProtocol,
+};
 use netlink_packet_route::link::{
-    InfoData, InfoMacVlan, InfoMacVtap, InfoVlan, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, MacVlanMode,
+    InfoData, InfoMacVlan, InfoMacVtap, InfoVlan, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage, MacVlanMode,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use xrl::Mac;
@@ -174,7 +177,9 @@ impl Address {
                 AddressAttribute::Local(addr) => local = Some(addr),
                 AddressAttribute::Address(addr) => far_end = Some(addr),
                 AddressAttribute::Broadcast(addr) => broadcast = Some(addr),
-                AddressAttribute::Protocol(AddressProtocol::Other(XORP)) => origin = AddressOrigin::Us,
+                AddressAttribute::Protocol(AddressProtocol::Other(XORP)) => {
+                    origin = AddressOrigin::Us
+                }
                 AddressAttribute::Protocol(AddressProtocol::Other(_)) => {}
                 AddressAttribute::Protocol(_) => origin = AddressOrigin::Automatic,
                 _ => {}
@@ -258,8 +263,10 @@ impl Links {
     /// The links that differ in `other`. The kernel announces its own addresses late, so those are left out.
     pub(crate) fn differences(&self, other: &Self) -> Vec<IfIndex> {
         let lacks = |one: &Self, another: &Self, index| {
-            let mut addresses =
-                another.addresses(index).iter().filter(|one| one.origin != AddressOrigin::Automatic);
+            let mut addresses = another
+                .addresses(index)
+                .iter()
+                .filter(|one| one.origin != AddressOrigin::Automatic);
             addresses.any(|address| !one.addresses(index).contains(address))
         };
         let all = self.by_index.keys().chain(other.by_index.keys()).copied();

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use foldhash::HashMap;
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use xrl::Mac;
 
@@ -72,10 +74,7 @@ pub(crate) fn read(socket: &mut Socket) -> Result<Neighbours, NetlinkError> {
 }
 
 /// Has the kernel resolve or confirm neighbours, as if it had a packet for each.
-pub(crate) fn probe(
-    socket: &mut Socket,
-    neighbours: &[NeighbourKey],
-) -> std::io::Result<()> {
+pub(crate) fn probe(socket: &mut Socket, neighbours: &[NeighbourKey]) -> std::io::Result<()> {
     let request = |&(index, addr): &NeighbourKey| {
         let mut message = NeighbourMessage::default();
         message.header.family = super::Version::of(addr).netlink();

@@ -43,13 +43,20 @@ impl Snapshot {
             let mut routes = route_read::read(socket, Version::V4, with_ours)?.routes;
             let mut ipv6 = route_read::read(socket, Version::V6, with_ours)?;
             routes.append(&mut ipv6.routes);
-            anyhow::Ok(Self { links, neighbours, routes, disturbed: ipv6.disturbed, replay: Vec::new() })
+            anyhow::Ok(Self {
+                links,
+                neighbours,
+                routes,
+                disturbed: ipv6.disturbed,
+                replay: Vec::new(),
+            })
         };
         read().context("cannot read the kernel's network state")
     }
 
     pub(crate) fn into_events(self) -> impl Iterator<Item = KernelEvent> {
-        let routes = self.routes.into_iter().map(|route| KernelEvent::RouteAdded { route, replaces: false });
+        let routes =
+            self.routes.into_iter().map(|route| KernelEvent::RouteAdded { route, replaces: false });
         let start = KernelEvent::Resynced(Box::new((self.links, self.neighbours)));
         std::iter::once(start).chain(routes).chain(self.replay)
     }
@@ -154,7 +161,8 @@ impl KernelReader {
         if !self.has_unread {
             return Ok(Vec::new());
         }
-        let (notifications, has_more) = self.monitor.take().context("cannot listen to the kernel")?;
+        let (notifications, has_more) =
+            self.monitor.take().context("cannot listen to the kernel")?;
         self.has_unread = has_more;
 
         let mut events = Vec::new();
@@ -199,7 +207,9 @@ impl KernelReader {
 
     /// Begins a resync if one is due. The caller has no write in flight.
     pub(crate) fn resync_if_due(&mut self, with_ours: bool) {
-        if self.resync.job.is_none() && self.resync.due.take_if(|due| *due <= Instant::now()).is_some() {
+        if self.resync.job.is_none()
+            && self.resync.due.take_if(|due| *due <= Instant::now()).is_some()
+        {
             let job = self.dumps.run(move |socket| Snapshot::read(socket, with_ours));
             self.resync.job = Some(job.map(Result::flatten).boxed_local());
             self.resync.replay = Some(Vec::new());
@@ -211,7 +221,10 @@ impl KernelReader {
     }
 
     /// Begins to read the conditions if they are outdated.
-    pub(crate) fn read_conditions_if_due(&mut self, links: impl FnOnce() -> Vec<(IfIndex, IfName)>) {
+    pub(crate) fn read_conditions_if_due(
+        &mut self,
+        links: impl FnOnce() -> Vec<(IfIndex, IfName)>,
+    ) {
         if self.conditions_are_outdated && self.conditions_job.is_none() {
             self.conditions_job = Some(self.read_conditions(links()).boxed_local());
         }

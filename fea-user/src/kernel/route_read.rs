@@ -84,11 +84,11 @@ pub(crate) fn ours(
     table: TableId,
 ) -> Result<Vec<(IpNet, Action)>, NetlinkError> {
     let keep = |message| {
-        let (net, found) = KernelRoute::parse(&message).filter(|(_, found)| found.table == table)?;
+        let (net, found) =
+            KernelRoute::parse(&message).filter(|(_, found)| found.table == table)?;
         Some((net, action_of(&message, &found)))
     };
-    dump_again_if_disturbed(socket, version, is_tagged, keep)
-        .map(|dump| dump.routes)
+    dump_again_if_disturbed(socket, version, is_tagged, keep).map(|dump| dump.routes)
 }
 
 /// The route that the kernel would use for `addr`, in words.
@@ -103,7 +103,9 @@ pub(crate) fn route_to(socket: &mut Socket, addr: IpAddr) -> Result<String, Netl
     // A route that ends traffic answers with the error that a sender would get.
     let message = match (asked, answer) {
         (Ok(_), Some(Message::NewRoute(message))) => message,
-        (Ok(_) | Err(NetlinkError { errno: libc::ENETUNREACH, .. }), _) => return Ok("no route".into()),
+        (Ok(_) | Err(NetlinkError { errno: libc::ENETUNREACH, .. }), _) => {
+            return Ok("no route".into());
+        }
         (Err(NetlinkError { errno: libc::EINVAL, .. }), _) => return Ok("blackhole".into()),
         (Err(NetlinkError { errno: libc::EHOSTUNREACH, .. }), _) => return Ok("unreachable".into()),
         (Err(NetlinkError { errno: libc::EACCES, .. }), _) => return Ok("prohibit".into()),

@@ -6,7 +6,8 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{
-    RouteAttribute, RouteFlags, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteProtocol, RouteScope, RouteType,
+    RouteAttribute, RouteFlags, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteProtocol,
+    RouteScope, RouteType,
 };
 
 use super::order::scattered;
@@ -96,7 +97,10 @@ impl Change {
 }
 
 /// Carries changes out. Returns the prefixes that have no route of ours although they should.
-pub(crate) fn write(socket: &mut Socket, changes: &[Change]) -> io::Result<Vec<(IpNet, NetlinkError)>> {
+pub(crate) fn write(
+    socket: &mut Socket,
+    changes: &[Change],
+) -> io::Result<Vec<(IpNet, NetlinkError)>> {
     let mut failed = Vec::new();
     for (position, refusal) in
         socket.batch(changes.iter().map(|change| change.request(&change.operation)))?

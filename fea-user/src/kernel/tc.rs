@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::IfIndex;
-use super::socket::{Raw, NetlinkError, Socket, Unparsed, attribute, text};
+use super::socket::{NetlinkError, Raw, Socket, Unparsed, attribute, text};
 
 /// The size of `struct tcmsg`.
 const HEADER_BYTES: usize = 20;
@@ -50,7 +50,11 @@ impl Qdiscs {
         Ok(Self(kinds))
     }
 
-    pub(super) fn on(&self, socket: &mut Socket, link: IfIndex) -> Result<TrafficControl, NetlinkError> {
+    pub(super) fn on(
+        &self,
+        socket: &mut Socket,
+        link: IfIndex,
+    ) -> Result<TrafficControl, NetlinkError> {
         let mut control = TrafficControl {
             ingress: has_tcx_programs(link, BPF_TCX_INGRESS)?,
             egress: has_tcx_programs(link, BPF_TCX_EGRESS)?,

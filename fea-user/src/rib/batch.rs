@@ -7,12 +7,21 @@ use xrl::Error;
 use xrl_interfaces::Family;
 use xrl_interfaces::mirror::specified;
 
-use crate::fib::{GroupIdentity, InterfaceState, NextHop, NextHopGroup, NextHopSet, Origin, Route, Table};
+use crate::fib::{
+    GroupIdentity, InterfaceState, NextHop, NextHopGroup, NextHopSet, Origin, Route, Table,
+};
 
 const MAX_NEXT_HOPS: usize = 256;
 
-pub(crate) fn next_hop_set(gateways: &[impl Into<IpAddr> + Copy], interfaces: &[&str], vif: &str) -> NextHopSet {
-    let hop = |(&gateway, &interface): (_, &&str)| NextHop { interface: interface.into(), gateway: specified(gateway) };
+pub(crate) fn next_hop_set(
+    gateways: &[impl Into<IpAddr> + Copy],
+    interfaces: &[&str],
+    vif: &str,
+) -> NextHopSet {
+    let hop = |(&gateway, &interface): (_, &&str)| NextHop {
+        interface: interface.into(),
+        gateway: specified(gateway),
+    };
     // A classic call gives a blackhole as a next hop without an interface.
     let is_real = |hop: &NextHop| !hop.interface.is_empty() || hop.gateway.is_some();
     let hops = gateways.iter().zip(interfaces).map(hop).filter(is_real).collect();
@@ -40,8 +49,10 @@ impl<F: Family> Batch<'_, F> {
     /// The next hops of each set, if the lists fit together.
     fn next_hop_sets(&self) -> Result<Vec<NextHopSet>, Error> {
         let counts = self.hop_counts.iter().map(|&count| count as usize);
-        let fits = [self.protocols.len(), self.distances.len(), self.hop_counts.len()] == [self.sets.len(); 3]
-            && [self.nexthops.len(), self.ifnames.len(), self.vifnames.len()] == [counts.clone().sum::<usize>(); 3]
+        let fits = [self.protocols.len(), self.distances.len(), self.hop_counts.len()]
+            == [self.sets.len(); 3]
+            && [self.nexthops.len(), self.ifnames.len(), self.vifnames.len()]
+                == [counts.clone().sum::<usize>(); 3]
             && [self.plans.len(), self.metrics.len()] == [self.networks.len(); 2]
             && counts.clone().all(|count| count <= MAX_NEXT_HOPS)
             && self.plans.iter().all(|&position| position as usize <= self.sets.len());
@@ -60,7 +71,11 @@ impl<F: Family> Batch<'_, F> {
     }
 
     /// Moves the table's groups to the batch's next hops, and returns the batch's routes.
-    pub(crate) fn decode(&self, table: &mut Table<F>, interfaces: InterfaceState<'_>) -> Result<Vec<Update<F>>, Error> {
+    pub(crate) fn decode(
+        &self,
+        table: &mut Table<F>,
+        interfaces: InterfaceState<'_>,
+    ) -> Result<Vec<Update<F>>, Error> {
         let next_hops = self.next_hop_sets()?;
         for (&set, next_hops) in self.sets.iter().zip(&next_hops) {
             table.move_set(set, next_hops, interfaces);
@@ -69,8 +84,11 @@ impl<F: Family> Batch<'_, F> {
         let mut groups: Vec<Option<Rc<NextHopGroup>>> = vec![None; next_hops.len()];
         let mut group = |index: usize| {
             let identity = GroupIdentity::RibSet(self.sets[index]);
-            let origin = Origin { protocol: self.protocols[index], distance: self.distances[index] };
-            Rc::clone(groups[index].get_or_insert_with(|| table.group(identity, origin, &next_hops[index], interfaces)))
+            let origin =
+                Origin { protocol: self.protocols[index], distance: self.distances[index] };
+            Rc::clone(groups[index].get_or_insert_with(|| {
+                table.group(identity, origin, &next_hops[index], interfaces)
+            }))
         };
         let routes = self.plans.iter().zip(&self.metrics).map(|(&position, &metric)| {
             (position as usize).checked_sub(1).map(|index| Route { group: group(index), metric })
@@ -103,9 +121,15 @@ mod tests {
     #[test]
     fn routes_of_one_set_share_a_group_and_lists_that_do_not_fit_are_refused() {
         let (config, links) = Default::default();
-        let decode = |batch: Batch<'_, Ipv4>| batch.decode(&mut Table::default(), InterfaceState { config: &config, links: &links });
+        let decode = |batch: Batch<'_, Ipv4>| {
+            batch.decode(&mut Table::default(), InterfaceState { config: &config, links: &links })
+        };
 
-        let routes: Vec<_> = decode(batch(vec![1], vec![1, 0, 1])).unwrap().into_iter().map(|update| update.1).collect();
+        let routes: Vec<_> = decode(batch(vec![1], vec![1, 0, 1]))
+            .unwrap()
+            .into_iter()
+            .map(|update| update.1)
+            .collect();
         let [Some(first), None, Some(last)] = &routes[..] else { panic!("{routes:?}") };
         assert!(Rc::ptr_eq(&first.group, &last.group));
 

@@ -32,7 +32,9 @@ impl RouteInUse {
         let theirs = theirs.min_by_key(|route| route.priority);
         let ours = routes.winners.get(&net).filter(|winner| winner.action().is_some());
 
-        if let Some(winner) = ours.filter(|_| theirs.is_none_or(|route| route.priority > routes.placement.priority)) {
+        if let Some(winner) =
+            ours.filter(|_| theirs.is_none_or(|route| route.priority > routes.placement.priority))
+        {
             let hop = winner.group.next_hops().hops.first().cloned();
             return Some(Self {
                 gateway: hop.as_ref().and_then(|hop| hop.gateway),
@@ -64,14 +66,22 @@ struct Client<F: Family> {
 }
 
 impl<F: ClientCalls> Client<F> {
-    fn next_calls(&mut self, client: &client::Client, routes: &Routes<F>, links: &Links) -> Vec<Pending<()>> {
+    fn next_calls(
+        &mut self,
+        client: &client::Client,
+        routes: &Routes<F>,
+        links: &Links,
+    ) -> Vec<Pending<()>> {
         let mut calls = Vec::new();
         while calls.len() < CALLS_IN_FLIGHT
             && let Some(net) = self.due.pop_first()
         {
             let route = RouteInUse::of(routes, net, links);
-            let known = if route.is_some() { !self.known.insert(net) } else { self.known.remove(&net) };
-            calls.extend((known || route.is_some()).then(|| F::send(client, net, route.as_ref(), known)));
+            let known =
+                if route.is_some() { !self.known.insert(net) } else { self.known.remove(&net) };
+            calls.extend(
+                (known || route.is_some()).then(|| F::send(client, net, route.as_ref(), known)),
+            );
         }
         calls
     }
@@ -87,16 +97,25 @@ struct Clients<F: Family>(BTreeMap<String, Client<F>>);
 impl<F: ClientCalls> Clients<F> {
     fn add(&mut self, name: &str, wants_updates: bool, table: &mut Table<F>) -> Reply<()> {
         if self.0.contains_key(name) || self.0.len() >= MAX_CLIENTS {
-            Err(Error::failed(format_args!("{name:?} is a client already, or there are {MAX_CLIENTS}")))?;
+            Err(Error::failed(format_args!(
+                "{name:?} is a client already, or there are {MAX_CLIENTS}"
+            )))?;
         }
         table.changes.for_clients.get_or_insert_default();
         let due = table.routes().prefixes().filter(|_| wants_updates).collect();
-        self.0.insert(name.to_owned(), Client { known: BTreeSet::new(), due, wants_updates, is_busy: false });
+        self.0.insert(
+            name.to_owned(),
+            Client { known: BTreeSet::new(), due, wants_updates, is_busy: false },
+        );
         Ok(())
     }
 
     fn remove(&mut self, name: &str) -> Reply<()> {
-        Ok(self.0.remove(name).map(drop).ok_or_else(|| Error::failed(format_args!("{name:?} is no client")))?)
+        Ok(self
+            .0
+            .remove(name)
+            .map(drop)
+            .ok_or_else(|| Error::failed(format_args!("{name:?} is no client")))?)
     }
 
     fn feed(&mut self, router: &Router, table: &mut Table<F>, links: &Links, in_flight: &InFlight) {
@@ -107,7 +126,8 @@ impl<F: ClientCalls> Clients<F> {
             if client.is_busy || client.due.is_empty() {
                 continue;
             }
-            let calls = client.next_calls(&client::Client::new(router, name), table.routes(), links);
+            let calls =
+                client.next_calls(&client::Client::new(router, name), table.routes(), links);
             let answered = (Version::of_family::<F>(), name.clone());
             client.is_busy = true;
             in_flight.push(join_all(calls).map(|_| answered).boxed_local());
@@ -201,7 +221,9 @@ macro_rules! client_calls {
             ) -> Pending<()> {
                 match route {
                     None => client.$delete(net, "", ""),
-                    Some(route) if known => client.$replace(client_calls!($replace_args, net, route)),
+                    Some(route) if known => {
+                        client.$replace(client_calls!($replace_args, net, route))
+                    }
                     Some(route) => client.$add(client_calls!($add_args, net, route)),
                 }
             }

@@ -1,7 +1,9 @@
 //! Offering the routes that are learned from the kernel to the RIB.
 
 use xrl::Pending;
-use xrl_interfaces::{Family, Ipv4, Ipv6, rib_control_v0_1, rib_multipath_v0_1 as multipath, rib_v0_1 as rib};
+use xrl_interfaces::{
+    Family, Ipv4, Ipv6, rib_control_v0_1, rib_multipath_v0_1 as multipath, rib_v0_1 as rib,
+};
 
 use super::RIB;
 use crate::fib::{Fib, LearnedRoute, MAIN_ORIGIN, NextHop, OTHER_ORIGIN, Table};
@@ -22,7 +24,9 @@ impl Announcement {
     /// Makes the next calls, of which there are none if the RIB knows everything.
     pub(super) fn advance(&mut self, router: &xrl::Router, fib: &mut Fib) -> Vec<Pending<()>> {
         let mut calls = Vec::new();
-        if fib.rib_backlog() == 0 && (*self == Self::Announced || (*self == Self::NoTables && !fib.is_learning())) {
+        if fib.rib_backlog() == 0
+            && (*self == Self::Announced || (*self == Self::NoTables && !fib.is_learning()))
+        {
             return calls;
         }
 
@@ -30,7 +34,10 @@ impl Announcement {
         if *self == Self::NoTables && fib.is_learning() {
             *self = Self::Announcing;
             for origin in ORIGINS {
-                calls.extend([Ipv4::add_table(&rib, router, origin), Ipv6::add_table(&rib, router, origin)]);
+                calls.extend([
+                    Ipv4::add_table(&rib, router, origin),
+                    Ipv6::add_table(&rib, router, origin),
+                ]);
             }
         }
         offer_routes(&rib, &mut fib.v4, &mut calls);
@@ -45,7 +52,11 @@ impl Announcement {
     }
 }
 
-fn offer_routes<F: RibCalls>(rib: &rib::Client, table: &mut Table<F>, calls: &mut Vec<Pending<()>>) {
+fn offer_routes<F: RibCalls>(
+    rib: &rib::Client,
+    table: &mut Table<F>,
+    calls: &mut Vec<Pending<()>>,
+) {
     while calls.len() < CALLS_IN_FLIGHT
         && let Some((net, origin, route)) = table.learned_mut().next_for_rib()
     {

@@ -28,12 +28,21 @@ pub(crate) struct RibClient {
 
 impl RibClient {
     pub(crate) fn new(router: Router) -> Self {
-        Self { router, no_room: NoRoom::default(), report: None, announcement: Announcement::default(), offers: None }
+        Self {
+            router,
+            no_room: NoRoom::default(),
+            report: None,
+            announcement: Announcement::default(),
+            offers: None,
+        }
     }
 
     pub(crate) fn send_reports(&mut self, fib: &mut Fib) {
         if self.report.is_none() {
-            self.report = self.no_room.report(&self.router).or_else(|| reports::report_conflicts(&self.router, fib));
+            self.report = self
+                .no_room
+                .report(&self.router)
+                .or_else(|| reports::report_conflicts(&self.router, fib));
         }
     }
 

@@ -55,9 +55,12 @@ pub(super) fn report_conflicts(router: &Router, fib: &mut Fib) -> Option<Report>
     let networks: Vec<_> = conflicts.iter().map(|one| one.net.to_string()).collect();
     let protocols: Vec<_> = conflicts.iter().map(|one| one.protocol.to_string()).collect();
     let same = conflicts.iter().map(|one| one.same).collect();
-    let call = conflict::Client::new(router, RIB).routes_exist(texts(&networks), same, texts(&protocols));
+    let call =
+        conflict::Client::new(router, RIB).routes_exist(texts(&networks), same, texts(&protocols));
 
     // A RIB that does not understand the call leaves their routes alone.
-    let overruled = move |replace| conflicts.iter().filter(|_| replace == Ok(true)).map(|one| one.net).collect();
+    let overruled = move |replace| {
+        conflicts.iter().filter(|_| replace == Ok(true)).map(|one| one.net).collect()
+    };
     Some(call.map(overruled).boxed_local())
 }

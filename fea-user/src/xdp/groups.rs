@@ -7,11 +7,11 @@ use fea_ebpf::group::{self, Adjacency, GroupId, MAX_PATHS};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::pool::{Pool, Usage};
 use super::ports::Ports;
-use super::pool::{Usage, Pool};
 use super::shared::Words;
 use crate::cache::KernelCache;
-use crate::fib::{NextHop, GroupKey, GroupMembers, Verdict};
+use crate::fib::{GroupKey, GroupMembers, NextHop, Verdict};
 use crate::kernel::link::Links;
 use crate::kernel::neighbour::{NeighbourKey, Neighbours};
 

@@ -11,8 +11,8 @@ use fea_ebpf::outcome::{Counter, Outcome, counter_index};
 use fea_ebpf::port::{Flags, PORTS, PROBES, Port, PortSlot};
 
 use super::Attachment;
-use super::program::Program;
 use super::pins::{self, Pins};
+use super::program::Program;
 use super::shared::Words;
 use crate::kernel::IfIndex;
 
@@ -108,8 +108,7 @@ impl Ports {
     /// Finds a port a slot, if it has none. It does nothing until it is written.
     pub(crate) fn admit(&mut self, index: IfIndex) -> Option<PortSlot> {
         self.slot(index).or_else(|| {
-            let is_free =
-                |slot: &PortSlot| self.entries.values().all(|entry| entry.slot != *slot);
+            let is_free = |slot: &PortSlot| self.entries.values().all(|entry| entry.slot != *slot);
             let slot =
                 (0..PROBES).map(|probe| PortSlot::candidate(index.0, probe)).find(is_free)?;
             let earlier = self.totals(slot).ok()?;

@@ -2,21 +2,14 @@
 
 mod bgp;
 
-mod fea;
-
 use xrl::metrics::Metrics;
 use xrl::{Error, Router};
 
-pub(crate) const CLASSES: &[&str] = &[
-    "bgp", // The FEA.
-    "fea",
-];
+pub(crate) const CLASSES: &[&str] = &["bgp"];
 
 pub(crate) async fn ask(router: &Router, class: &str) -> Result<Metrics, Error> {
     match class {
         "bgp" => bgp::metrics(router).await,
-
-        "fea" => fea::metrics(router).await,
 
         _ => Ok(Metrics::default()),
     }

@@ -31,7 +31,8 @@ impl<F: Family> Table<F> {
         learning: &LearningFilter,
     ) -> Doubt {
         let version = Version::of_family::<F>();
-        let silent_loss = if learning.enabled { Doubt::NeedsResync } else { Doubt::NeedsComparison };
+        let silent_loss =
+            if learning.enabled { Doubt::NeedsResync } else { Doubt::NeedsComparison };
         match change {
             Change::Links => {}
             Change::LinkUp(name) => drop(self.interfaces_in_doubt.insert(name.clone())),
@@ -40,12 +41,16 @@ impl<F: Family> Table<F> {
                 self.suspend_learned(|_, next_hops| next_hops.leaves_by(name));
                 // The kernel drops IPv4 routes on link-down without sending RTM_DELROUTE.
                 if version == Version::V4 && !keeps_routes {
-                    self.forget_routes_on(*index, |route| route.kind != RouteKind::Local || route.broadcast);
+                    self.forget_routes_on(*index, |route| {
+                        route.kind != RouteKind::Local || route.broadcast
+                    });
                 }
                 return silent_loss;
             }
             Change::NextHopObjectsLost(name) => {
-                self.suspend_learned(|object, next_hops| object.is_some() && next_hops.leaves_by(name));
+                self.suspend_learned(|object, next_hops| {
+                    object.is_some() && next_hops.leaves_by(name)
+                });
                 return Doubt::NeedsResync;
             }
             Change::NextHopObject(id) => {
@@ -65,9 +70,14 @@ impl<F: Family> Table<F> {
             }
             Change::AddressLost { .. } => {}
             Change::Neighbour(key) => {
-                self.set_host(*key, cache.neighbours().get(key).is_some_and(|one| one.mac.is_some()));
+                self.set_host(
+                    *key,
+                    cache.neighbours().get(key).is_some_and(|one| one.mac.is_some()),
+                );
             }
-            Change::RouteAdded { route, replaces } => self.route_added(route, *replaces, interfaces, learning),
+            Change::RouteAdded { route, replaces } => {
+                self.route_added(route, *replaces, interfaces, learning)
+            }
             Change::RouteDeleted { net, route } => {
                 return F::net(*net).map_or(Doubt::None, |net| self.route_deleted(net, *route));
             }
@@ -79,7 +89,8 @@ impl<F: Family> Table<F> {
     /// Resolves the groups again after the interfaces have changed.
     pub(in crate::fib) fn follow_interfaces(&mut self, interfaces: InterfaceState<'_>) {
         let in_doubt = std::mem::take(&mut self.interfaces_in_doubt);
-        let is_in_doubt = |set: &NextHopSet| set.hops.iter().any(|hop| in_doubt.contains(&hop.interface));
+        let is_in_doubt =
+            |set: &NextHopSet| set.hops.iter().any(|hop| in_doubt.contains(&hop.interface));
         let changed = self.groups.resolve(interfaces, is_in_doubt);
         self.groups_changed(changed);
         self.changes.groups.extend(self.learned_groups.resolve(interfaces, |_| false));
@@ -91,7 +102,13 @@ impl<F: Family> Table<F> {
         self.changes.groups.extend(self.learned_groups.suspend(in_doubt));
     }
 
-    fn route_added(&mut self, route: &RouteDetails, replaces: bool, interfaces: InterfaceState<'_>, learning: &LearningFilter) {
+    fn route_added(
+        &mut self,
+        route: &RouteDetails,
+        replaces: bool,
+        interfaces: InterfaceState<'_>,
+        learning: &LearningFilter,
+    ) {
         let Some(net) = F::net(route.net) else { return };
         self.foreign_added(net, route.found, replaces);
 
@@ -112,14 +129,20 @@ impl<F: Family> Table<F> {
     }
 
     fn route_deleted(&mut self, net: F::Net, route: KernelRoute) -> Doubt {
-        let is_partial = self.routes.foreign.is_partial_deletion(net, &route) || self.routes.learned.has_other_than(net, &route);
+        let is_partial = self.routes.foreign.is_partial_deletion(net, &route)
+            || self.routes.learned.has_other_than(net, &route);
         self.routes.learned.set(net, &route, None);
         self.foreign_deleted(net, route);
         if is_partial { Doubt::NeedsResync } else { Doubt::None }
     }
 
     /// Takes note of a route that somebody else has put into the kernel.
-    pub(in crate::fib) fn foreign_added(&mut self, net: F::Net, route: KernelRoute, replaces: bool) {
+    pub(in crate::fib) fn foreign_added(
+        &mut self,
+        net: F::Net,
+        route: KernelRoute,
+        replaces: bool,
+    ) {
         let placement = self.routes.placement;
         if !placement.is_followed(&route) {
             return;
@@ -154,7 +177,9 @@ impl<F: Family> Table<F> {
     }
 
     fn forget_routes_on(&mut self, link: IfIndex, is_gone: impl Fn(&KernelRoute) -> bool) {
-        for (net, route) in self.routes.foreign.select(|route| route.link == Some(link) && is_gone(route)) {
+        for (net, route) in
+            self.routes.foreign.select(|route| route.link == Some(link) && is_gone(route))
+        {
             self.foreign_deleted(net, route);
         }
     }
@@ -182,11 +207,14 @@ impl<F: Family> Table<F> {
     }
 
     pub(in crate::fib) fn set_host(&mut self, (link, addr): NeighbourKey, is_resolved: bool) {
-        let Some(addr) = F::addr(addr).filter(|&addr| F::can_be_next_hop(addr) && !F::is_link_local(addr)) else {
+        let Some(addr) =
+            F::addr(addr).filter(|&addr| F::can_be_next_hop(addr) && !F::is_link_local(addr))
+        else {
             return;
         };
         let hosts = &mut self.routes.hosts;
-        let has_changed = if is_resolved { hosts.insert((addr, link)) } else { hosts.remove(&(addr, link)) };
+        let has_changed =
+            if is_resolved { hosts.insert((addr, link)) } else { hosts.remove(&(addr, link)) };
         if has_changed {
             self.changes.for_xdp.insert(F::Net::from(addr));
         }

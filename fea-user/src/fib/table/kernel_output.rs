@@ -71,7 +71,11 @@ impl<F: Family> Table<F> {
         for _ in 0..limit {
             let Some((net, is_in_kernel)) = self.mirror.queue.pop() else { break };
             if let Some(operation) = self.operation_for(net, is_in_kernel) {
-                changes.push(Change { net: net.into(), table: self.routes.placement.table, operation });
+                changes.push(Change {
+                    net: net.into(),
+                    table: self.routes.placement.table,
+                    operation,
+                });
             }
         }
         changes
@@ -81,15 +85,21 @@ impl<F: Family> Table<F> {
         let mut action = self.routes.winners.get(&net).and_then(Winner::action);
 
         // The routes in our place that carry our protocol number are about to be overwritten.
-        let (placement, overrules) = (self.routes.placement, self.mirror.overruled.remove(&net) && action.is_some());
-        let is_overwritten = |route: &KernelRoute| placement.holds(route) && (overrules || route.is_tagged());
+        let (placement, overrules) =
+            (self.routes.placement, self.mirror.overruled.remove(&net) && action.is_some());
+        let is_overwritten =
+            |route: &KernelRoute| placement.holds(route) && (overrules || route.is_tagged());
         let overwrites = self.routes.foreign.remove_where(net, is_overwritten);
 
         if action.take_if(|_| self.routes.conflicting(net).is_some()).is_some() {
             self.mirror.conflicts.insert(net);
         }
         let now = if action.is_some() { InKernel::Yes } else { InKernel::No };
-        let before = self.routes.winners.get_mut(&net).map(|winner| std::mem::replace(&mut winner.in_kernel, now));
+        let before = self
+            .routes
+            .winners
+            .get_mut(&net)
+            .map(|winner| std::mem::replace(&mut winner.in_kernel, now));
         if overwrites || before == Some(InKernel::Refused) {
             self.touch(net);
         }
@@ -117,8 +127,13 @@ impl<F: Family> Table<F> {
     pub(crate) fn take_conflicts(&mut self, limit: usize) -> Vec<Conflict> {
         let unreported = std::iter::from_fn(|| self.mirror.conflicts.pop_first());
         let conflicts = unreported.filter_map(|net| {
-            let (ours, theirs) = (self.routes.winners.get(&net)?.action()?, self.routes.conflicting(net)?);
-            Some(Conflict { net: net.into(), protocol: theirs.protocol, same: ours.digest() == theirs.digest })
+            let (ours, theirs) =
+                (self.routes.winners.get(&net)?.action()?, self.routes.conflicting(net)?);
+            Some(Conflict {
+                net: net.into(),
+                protocol: theirs.protocol,
+                same: ours.digest() == theirs.digest,
+            })
         });
         conflicts.take(limit).collect()
     }

@@ -10,7 +10,7 @@ use ipnet::Ipv4Net;
 use xrl_interfaces::Ipv4;
 
 use super::{Direct, longest_match};
-use crate::xdp::pool::{Usage, Pool};
+use crate::xdp::pool::{Pool, Usage};
 use crate::xdp::shared::Words;
 
 type Prefixes = super::Prefixes<Ipv4>;

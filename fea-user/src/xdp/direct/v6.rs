@@ -9,7 +9,7 @@ use ipnet::Ipv6Net;
 use xrl_interfaces::Ipv6;
 
 use super::{Direct, longest_match};
-use crate::xdp::pool::{Usage, Pool};
+use crate::xdp::pool::{Pool, Usage};
 use crate::xdp::shared::Words;
 
 type Prefixes = super::Prefixes<Ipv6>;
