@@ -4,14 +4,25 @@
 //! [IPv6](tree)) or a trie. A group
 //! lists [adjacencies](group::Adjacency), and an adjacency names a [port](port::Port) and a
 //! neighbour's MAC address. The FEA changes whatever a packet may be reading with one aligned
-//! store, so a packet sees the old value or the new one.
+//! store, so a packet sees the old value or the new one. A port has two words, and
+//! [is read](port::Port::read) so that both are of one interface.
+//!
+//! The steps that need no map, from [parsing](packet::Packet::parse) to rewriting, are here too, so
+//! that they can be fuzzed outside the kernel.
 
 #![no_std]
+#![expect(
+    clippy::inline_always,
+    reason = "the verifier follows packet pointers best in one function"
+)]
 
 pub mod direct;
+pub mod frame;
 pub mod group;
 pub mod harness;
+pub mod header;
 pub mod outcome;
+pub mod packet;
 pub mod port;
 pub mod source_filter;
 pub mod tracing;

@@ -62,3 +62,9 @@ pub type Counter = [u64; 2];
 pub const fn counter_index(port: PortSlot, outcome: Outcome) -> u32 {
     port.0 as u32 * COUNTERS_PER_PORT + outcome as u32
 }
+
+/// Fails with `otherwise` unless the condition holds.
+#[inline(always)]
+pub fn require(condition: bool, otherwise: Outcome) -> Result<(), Outcome> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}

@@ -74,7 +74,24 @@ pub struct Port {
     pub flags: Flags,
 }
 
+/// The two words of a port in its map. Each is valid without the other, for one interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PortWord {
+    /// The interface's index and its MTUs. It is stored last, and cleared first.
+    Link,
+    /// The MAC address and the flags.
+    Settings,
+}
+
 impl Port {
+    /// Reads a port that the FEA may be writing. Returns nothing if its first word has changed
+    /// meanwhile, since the second may then be another interface's.
+    #[inline]
+    pub fn read(load: impl Fn(PortWord) -> u64) -> Option<Self> {
+        let words = [load(PortWord::Link), load(PortWord::Settings)];
+        (load(PortWord::Link) == words[0]).then_some(Self::from_words(words))
+    }
+
     #[inline]
     #[expect(clippy::cast_possible_truncation, reason = "each cast takes one field")]
     pub const fn from_words([link, settings]: [u64; 2]) -> Self {

@@ -13,10 +13,11 @@ mod calls;
 mod ip_header;
 mod languages;
 mod policy;
+mod xdp_packet;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 13] = [
+pub const TARGETS: [(&str, Target); 14] = [
     ("bgp", bgp_rig::survive),
     ("commands", languages::commands),
     ("config", languages::config),
@@ -28,6 +29,7 @@ pub const TARGETS: [(&str, Target); 13] = [
     ("stcp", calls::stcp),
     ("templates", languages::templates),
     ("values", languages::values),
+    ("xdp-packet", xdp_packet::run),
     ("xif", calls::xif),
     ("xrl", calls::xrl),
 ];

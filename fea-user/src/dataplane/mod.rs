@@ -194,7 +194,7 @@ impl Dataplane {
             let resolver = Resolver::new(cache, &fast_path.ports);
             match &group.resolution().verdict {
                 Verdict::Forward(members) => {
-                    fast_path.groups.redirect(&group.key, &members.hops, &resolver)
+                    fast_path.groups.redirect(&group.key, &members.hops, &resolver);
                 }
                 _ => fast_path.groups.redirect(&group.key, &[], &resolver),
             }

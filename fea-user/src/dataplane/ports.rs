@@ -148,7 +148,7 @@ impl PortManager {
             match candidate(name, settings.mode_of(name), cache, interfaces) {
                 Ok(candidate) => candidates.push(candidate),
                 Err(reason) => {
-                    drop(decisions.excluded.insert(name.into(), PortStatus::off(reason)))
+                    drop(decisions.excluded.insert(name.into(), PortStatus::off(reason)));
                 }
             }
         }

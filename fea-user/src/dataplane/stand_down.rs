@@ -48,7 +48,7 @@ impl StandDown {
         let is_notable = |reason: &&str| *reason != FILLING;
         match (before.as_deref().filter(is_notable), self.reason(version).filter(is_notable)) {
             (before, Some(now)) if before != Some(now) => {
-                tracing::warn!("the {version} fast path stands down: {now}")
+                tracing::warn!("the {version} fast path stands down: {now}");
             }
             (Some(_), None) => tracing::info!("the {version} fast path resumes"),
             _ => {}

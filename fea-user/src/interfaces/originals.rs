@@ -19,7 +19,7 @@ pub(crate) const STATE_FILE: StateFile = StateFile("interfaces");
 /// A device that has been made anew has another index.
 pub(super) type Originals = BTreeMap<IfName, (IfIndex, Device)>;
 
-/// StateFile what any of `configs` overrides.
+/// Records what any of `configs` overrides.
 pub(super) fn save(originals: &Originals, configs: &[&Config]) {
     let line = |(name, (index, device)): (&IfName, &(IfIndex, Device))| {
         let any = |test: fn(&Interface) -> bool| {

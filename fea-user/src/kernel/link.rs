@@ -178,7 +178,7 @@ impl Address {
                 AddressAttribute::Address(addr) => far_end = Some(addr),
                 AddressAttribute::Broadcast(addr) => broadcast = Some(addr),
                 AddressAttribute::Protocol(AddressProtocol::Other(XORP)) => {
-                    origin = AddressOrigin::Us
+                    origin = AddressOrigin::Us;
                 }
                 AddressAttribute::Protocol(AddressProtocol::Other(_)) => {}
                 AddressAttribute::Protocol(_) => origin = AddressOrigin::Automatic,

@@ -16,7 +16,7 @@ use crate::kernel::link::Links;
 use crate::kernel::neighbour::{NeighbourKey, Neighbours};
 
 const FIRST_LONG: u16 = fea_ebpf::direct::NOT_SHORT as u16;
-/// GroupTable that fit in the direct table's short entries, and the others.
+/// The groups that fit in the direct table's short entries, and the others.
 const RANGES: [std::ops::Range<u16>; 2] =
     [GroupId::FIRST_GROUP.0..FIRST_LONG, FIRST_LONG..group::GROUPS];
 
@@ -124,10 +124,10 @@ impl GroupTable {
 
     /// How many groups, and how many adjacencies, are in use.
     pub(crate) fn usages(&self) -> [Usage; 2] {
-        let capacity = self.group_pools.iter().map(|pool| pool.fill().capacity).sum();
+        let capacity = self.group_pools.iter().map(|pool| pool.usage().capacity).sum();
         [
             Usage { used: self.members.len(), capacity },
-            Usage { used: self.adjacencies.len(), ..self.adjacency_pool.fill() },
+            Usage { used: self.adjacencies.len(), ..self.adjacency_pool.usage() },
         ]
     }
 

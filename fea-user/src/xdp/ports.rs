@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use aya::maps::{MapData, MapError, PerCpuArray};
 use aya::programs::links::{FdLink, PinnedLink};
 use fea_ebpf::outcome::{Counter, Outcome, counter_index};
-use fea_ebpf::port::{Flags, PORTS, PROBES, Port, PortSlot};
+use fea_ebpf::port::{Flags, PORTS, PROBES, Port, PortSlot, PortWord};
 
 use super::Attachment;
 use super::pins::{self, Pins};
@@ -31,8 +31,33 @@ impl PortEntry {
     }
 }
 
+/// The ports map. Its stores come in the order that [`Port::read`] relies on.
+struct Slots(Words<AtomicU64>);
+
+impl Slots {
+    fn index(slot: PortSlot, word: PortWord) -> usize {
+        2 * usize::from(slot.0 % PORTS) + word as usize
+    }
+
+    fn read(&self, slot: PortSlot) -> Port {
+        Port::read(|word| self.0.get(Self::index(slot, word))).unwrap_or_default()
+    }
+
+    /// The slot must be clear, or hold this interface already.
+    fn write(&self, slot: PortSlot, port: Port) {
+        let [link, settings] = port.words();
+        self.0.set(Self::index(slot, PortWord::Settings), settings);
+        self.0.set(Self::index(slot, PortWord::Link), link);
+    }
+
+    fn clear(&self, slot: PortSlot) {
+        self.0.set(Self::index(slot, PortWord::Link), 0);
+        self.0.set(Self::index(slot, PortWord::Settings), 0);
+    }
+}
+
 pub(crate) struct Ports {
-    words: Words<AtomicU64>,
+    slots: Slots,
     counters: PerCpuArray<MapData, Counter>,
     entries: BTreeMap<IfIndex, PortEntry>,
 }
@@ -40,7 +65,7 @@ pub(crate) struct Ports {
 impl Ports {
     /// Ports that an earlier FEA has written keep their slots and counters.
     pub(super) fn new(words: Words<AtomicU64>, counters: PerCpuArray<MapData, Counter>) -> Self {
-        let mut ports = Self { words, counters, entries: BTreeMap::new() };
+        let mut ports = Self { slots: Slots(words), counters, entries: BTreeMap::new() };
         for slot in (0..PORTS).map(PortSlot) {
             if let index @ 1.. = ports.read(slot).ifindex {
                 let earlier = vec![[0; 2]; Outcome::ALL.len()];
@@ -86,17 +111,9 @@ impl Ports {
         self.entries.get(&index).map(|entry| entry.slot)
     }
 
-    fn store(&self, slot: PortSlot, port: Port) {
-        for (offset, word) in port.words().into_iter().enumerate() {
-            self.words.set(2 * usize::from(slot.0) + offset, word);
-        }
-    }
-
     /// A port as the program finds it.
     pub(crate) fn read(&self, slot: PortSlot) -> Port {
-        Port::from_words(
-            [0, 1].map(|offset| self.words.get(2 * usize::from(slot.0 % PORTS) + offset)),
-        )
+        self.slots.read(slot)
     }
 
     /// The ports that the program runs on.
@@ -119,7 +136,7 @@ impl Ports {
 
     pub(crate) fn write(&self, port: Port) {
         if let Some(slot) = self.slot(IfIndex(port.ifindex)) {
-            self.store(slot, port);
+            self.slots.write(slot, port);
         }
     }
 
@@ -127,7 +144,7 @@ impl Ports {
     pub(crate) fn retain(&mut self, kept: impl Fn(IfIndex) -> bool) {
         let gone: Vec<_> = self.entries.extract_if(.., |&index, _| !kept(index)).collect();
         for (_, mut entry) in gone {
-            self.store(entry.slot, Port::default());
+            self.slots.clear(entry.slot);
             entry.detach();
         }
     }
@@ -140,7 +157,7 @@ impl Ports {
     pub(crate) fn detach(&mut self, index: IfIndex) {
         if let Some(slot) = self.slot(index).filter(|_| self.attachment(index).is_some()) {
             let port = self.read(slot);
-            self.store(slot, Port { flags: port.flags - Flags::TAKES_REDIRECTS, ..port });
+            self.slots.write(slot, Port { flags: port.flags - Flags::TAKES_REDIRECTS, ..port });
             self.entries.entry(index).and_modify(PortEntry::detach);
         }
     }

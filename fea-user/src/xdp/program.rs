@@ -101,7 +101,9 @@ impl Program {
         }
         let mut ebpf =
             loader.btf(None).override_global(aya_log::LEVEL, &level, true).load(OBJECT)?;
+        drop(loader);
         xdp(&mut ebpf)?.load().map_err(LoadError::from_loading)?;
+        release_loader_memory();
         Ok(Self { ebpf, logs, relay: None, lasting: Vec::new() })
     }
 
@@ -169,6 +171,15 @@ impl Program {
         let bytes = info.max_entries() as usize * info.value_size() as usize;
         let descriptor = map.fd().as_fd();
         Ok(Words::new(memmap2::MmapOptions::new().len(bytes).map_raw(&descriptor)?))
+    }
+}
+
+/// aya's loader parses the kernel's BTF, and the allocator would keep those megabytes for good.
+pub(super) fn release_loader_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointers, and only returns free pages to the kernel.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

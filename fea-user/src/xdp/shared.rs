@@ -1,5 +1,6 @@
 //! Array maps as memory that the program reads while we write.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
@@ -7,7 +8,11 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
 use memmap2::MmapRaw;
 
 /// An integer that is stored whole or not at all.
-pub(crate) trait Word {
+///
+/// # Safety
+///
+/// Any bytes must be a value of the type, and others may access it while a reference to it exists.
+pub(crate) unsafe trait Word {
     type Value: Copy;
     fn get(&self) -> Self::Value;
     fn set(&self, value: Self::Value);
@@ -15,7 +20,8 @@ pub(crate) trait Word {
 
 macro_rules! word {
     ($($atomic:ty: $value:ty),*) => {$(
-        impl Word for $atomic {
+        // SAFETY: an atomic integer has no invalid values, and is made to be shared.
+        unsafe impl Word for $atomic {
             type Value = $value;
 
             fn get(&self) -> $value {
@@ -32,8 +38,8 @@ macro_rules! word {
 
 word!(AtomicU8: u8, AtomicU16: u16, AtomicU32: u32, AtomicU64: u64);
 
-/// A mapped array, seen as words.
-pub(crate) struct Words<W>(MmapRaw, PhantomData<W>);
+/// A mapped array, seen as words. It is not `Sync`, so only one thread of ours uses it at a time.
+pub(crate) struct Words<W>(MmapRaw, PhantomData<Cell<W>>);
 
 impl<W: Word> Words<W> {
     pub(crate) fn new(mapping: MmapRaw) -> Self {
@@ -46,8 +52,7 @@ impl<W: Word> Words<W> {
     }
 
     fn all(&self) -> &[W] {
-        // SAFETY: the mapping is page-aligned and lives as long as `self`; `Word` is implemented
-        // only for atomic integers, which any bytes are and which others may access meanwhile.
+        // SAFETY: the mapping is page-aligned and lives as long as `self`, and `Word` vouches for the rest.
         unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / size_of::<W>()) }
     }
 
@@ -67,11 +72,15 @@ impl<W: Word> Words<W> {
 }
 
 impl Words<AtomicU8> {
-    /// The first index in `range` from which a page's worth of bytes are not all `value`.
+    /// An index in `range` before which all bytes are `value`. It is near the first that is not.
     pub(crate) fn skip(&self, range: Range<usize>, value: u8) -> usize {
-        let (words, page) = (&self.all()[range.clone()], [value; 4096]);
-        // SAFETY: an `AtomicU8` is a byte, and only this thread writes them.
-        let bytes = unsafe { std::slice::from_raw_parts(words.as_ptr().cast::<u8>(), words.len()) };
-        range.start + page.len() * bytes.chunks(page.len()).take_while(|&some| some == page).count()
+        // SAFETY: any eight atomic bytes are an `AtomicU64`. No store of another size can race with
+        // these loads, since the program only reads this map and `Words` is not `Sync`.
+        let (head, words, _) = unsafe { self.all()[range.clone()].align_to::<AtomicU64>() };
+        if head.iter().any(|byte| byte.get() != value) {
+            return range.start;
+        }
+        let pattern = u64::from_ne_bytes([value; 8]);
+        range.start + head.len() + 8 * words.iter().take_while(|word| word.get() == pattern).count()
     }
 }

@@ -92,7 +92,7 @@ impl<F: Layout> PrefixTable<F> {
 
     /// Of the trie, which may hold `limit` prefixes, and of the direct table.
     pub(super) fn usages(&self, limit: usize) -> [Usage; 2] {
-        [Usage { used: self.prefixes.len(), capacity: limit }, self.direct.fill()]
+        [Usage { used: self.prefixes.len(), capacity: limit }, self.direct.usage()]
     }
 
     pub(crate) fn lacks(&self, net: F::Net) -> bool {

@@ -7,8 +7,8 @@ use aya::{Ebpf, EbpfLoader};
 use fea_ebpf::tracing::{DeviceState, LossKey, Offsets};
 use xrl::process::Namespace;
 
-use super::LoadError;
 use super::btf::Btf;
+use super::program::{LoadError, release_loader_memory};
 use crate::kernel::IfIndex;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/tracing"));
@@ -42,6 +42,8 @@ impl Tracer {
                 .attach(name)
                 .with_context(|| format!("cannot attach to the tracepoint {name}"))?;
         }
+
+        release_loader_memory();
 
         let mut map = |name| ebpf.take_map(name).with_context(|| format!("there is no map {name}"));
         Ok(Self { device: map("DEVICE")?.try_into()?, losses: map("LOSSES")?.try_into()?, ebpf })

@@ -11,9 +11,8 @@
     reason = "the verifier follows packet pointers best in one function"
 )]
 
-#[expect(dead_code, reason = "the router's program uses the rest")]
-#[path = "../xorpedo/frame.rs"]
-mod frame;
+#[path = "../xorpedo/context.rs"]
+mod context;
 mod wire;
 
 use core::mem::MaybeUninit;
@@ -25,13 +24,11 @@ use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, PerCpuArray, ProgramArray};
 use aya_ebpf::programs::XdpContext;
 use fea_ebpf::MacBits;
+use fea_ebpf::frame::Frame;
 use fea_ebpf::harness::{self, Destination, TTL, control};
+use fea_ebpf::header::{Ethernet, Family, Ipv4, Ipv6, UDP, checksum_after_hop};
 
-use frame::{Ethernet, Frame, Ipv4Header, Ipv6Header, checksum_after_hop};
-
-const IPV4: u16 = 0x0800_u16.to_be();
-const IP: usize = size_of::<Ethernet>();
-const UDP: u8 = 17;
+use context::frame;
 
 #[map]
 static DESTINATIONS: Array<Destination> =
@@ -42,8 +39,8 @@ static CONTROL: PerCpuArray<[u64; control::WORDS]> = PerCpuArray::with_max_entri
 static CONTENDER: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
 #[xdp(frags)]
-pub fn rounds(ctx: XdpContext) -> u32 {
-    if readdress(Frame::new(&ctx)).is_some() {
+pub fn rounds(mut ctx: XdpContext) -> u32 {
+    if readdress(frame(&mut ctx)).is_some() {
         // SAFETY: nothing here needs dropping if the call does not return.
         unsafe { CONTENDER.tail_call(&ctx, 0) };
     }
@@ -56,20 +53,20 @@ fn readdress(frame: Frame<'_>) -> Option<()> {
     // SAFETY: the value belongs to this CPU, where nothing else runs meanwhile.
     let control = unsafe { &mut *CONTROL.get_ptr_mut(0)? };
     let next = take_destination(control)?;
-    let ethernet: &mut Ethernet = frame.at(0)?;
+    let (ethernet, rest) = frame.split::<Ethernet>()?;
     control[control::DIGEST] = harness::digest(control[control::DIGEST], ethernet.destination[2]);
     ethernet.destination = [0, 1, 2].map(|word| control[control::MAC + word] as u16);
-    if ethernet.kind == IPV4 {
-        let header: &mut Ipv4Header = frame.at(IP)?;
+    if ethernet.kind == Ipv4::ETHER_TYPE {
+        let (header, _) = rest.split::<Ipv4>()?;
         header.ttl_and_protocol = u16::from_ne_bytes([TTL, UDP]);
         (header.destination, header.checksum) = ([next[0], next[1]], next[2]);
     } else {
-        let header: &mut Ipv6Header = frame.at(IP)?;
+        let (header, _) = rest.split::<Ipv6>()?;
         header.next_header_and_hop_limit = u16::from_ne_bytes([UDP, TTL]);
-        let rest = take_destination(control)?;
+        let low = take_destination(control)?;
         for word in 0..next.len() {
             store(&mut header.destination[word], next[word]);
-            store(&mut header.destination[next.len() + word], rest[word]);
+            store(&mut header.destination[next.len() + word], low[word]);
         }
     }
     Some(())
@@ -101,8 +98,8 @@ pub fn idle(_: XdpContext) -> u32 {
 
 /// A forwarder that asks the kernel's FIB about each packet.
 #[xdp(frags)]
-pub fn fib_lookup(ctx: XdpContext) -> u32 {
-    forward_by_kernel(Frame::new(&ctx)).unwrap_or(XDP_PASS)
+pub fn fib_lookup(mut ctx: XdpContext) -> u32 {
+    forward_by_kernel(&mut ctx).unwrap_or(XDP_PASS)
 }
 
 #[inline(always)]
@@ -112,10 +109,12 @@ fn join(low: u16, high: u16) -> u32 {
 }
 
 #[inline(always)]
-fn forward_by_kernel(frame: Frame<'_>) -> Option<u32> {
+fn forward_by_kernel(ctx: &mut XdpContext) -> Option<u32> {
     const AF_INET: u8 = 2;
     const AF_INET6: u8 = 10;
-    let ethernet: &mut Ethernet = frame.at(0)?;
+    let (ingress, metadata) = (ctx.ingress_ifindex(), ctx.ctx.cast());
+    let frame = frame(ctx);
+    let (ethernet, rest) = frame.split::<Ethernet>()?;
     let mut memory = MaybeUninit::<[u64; size_of::<Lookup>() / 8]>::uninit();
     // SAFETY: every word is written, the memory is as large as the C struct and more aligned, and
     // all zeros is a value of that.
@@ -125,19 +124,19 @@ fn forward_by_kernel(frame: Frame<'_>) -> Option<u32> {
         }
         &mut *memory.as_mut_ptr().cast::<Lookup>()
     };
-    lookup.ifindex = frame.ctx.ingress_ifindex().try_into().ok()?;
-    if ethernet.kind == IPV4 {
-        let header: &mut Ipv4Header = frame.at(IP)?;
+    lookup.ifindex = ingress.try_into().ok()?;
+    if ethernet.kind == Ipv4::ETHER_TYPE {
+        let (header, _) = rest.split::<Ipv4>()?;
         let [ttl, protocol] = header.ttl_and_protocol.to_ne_bytes();
         (lookup.family, lookup.l4_protocol) = (AF_INET, protocol);
         lookup.__bindgen_anon_1.tot_len = u16::from_be(header.length);
         lookup.__bindgen_anon_3.ipv4_src = join(header.source[0], header.source[1]);
         lookup.__bindgen_anon_4.ipv4_dst = join(header.destination[0], header.destination[1]);
-        ask(frame, lookup, ttl)?;
+        ask(metadata, lookup, ttl)?;
         header.ttl_and_protocol = u16::from_ne_bytes([ttl - 1, protocol]);
         header.checksum = checksum_after_hop(header.checksum);
     } else {
-        let header: &mut Ipv6Header = frame.at(IP)?;
+        let (header, _) = rest.split::<Ipv6>()?;
         let [protocol, hop_limit] = header.next_header_and_hop_limit.to_ne_bytes();
         let words =
             |a: &[u16; 8]| [join(a[0], a[1]), join(a[2], a[3]), join(a[4], a[5]), join(a[6], a[7])];
@@ -145,7 +144,7 @@ fn forward_by_kernel(frame: Frame<'_>) -> Option<u32> {
         lookup.__bindgen_anon_1.tot_len = u16::from_be(header.payload_length);
         lookup.__bindgen_anon_3.ipv6_src = words(&header.source);
         lookup.__bindgen_anon_4.ipv6_dst = words(&header.destination);
-        ask(frame, lookup, hop_limit)?;
+        ask(metadata, lookup, hop_limit)?;
         header.next_header_and_hop_limit = u16::from_ne_bytes([protocol, hop_limit - 1]);
     }
     let words = |mac| MacBits::from_octets(mac).words();
@@ -155,11 +154,10 @@ fn forward_by_kernel(frame: Frame<'_>) -> Option<u32> {
 }
 
 #[inline(always)]
-fn ask(frame: Frame<'_>, lookup: &mut Lookup, hops_left: u8) -> Option<()> {
+fn ask(metadata: *mut core::ffi::c_void, lookup: &mut Lookup, hops_left: u8) -> Option<()> {
     let size = size_of::<Lookup>().try_into().ok()?;
     // SAFETY: both pointers are valid, and `size` is that of the struct.
-    (hops_left > 1 && unsafe { bpf_fib_lookup(frame.ctx.ctx.cast(), lookup, size, 0) } == 0)
-        .then_some(())
+    (hops_left > 1 && unsafe { bpf_fib_lookup(metadata, lookup, size, 0) } == 0).then_some(())
 }
 
 /// `bpf_fib_lookup` is open to GPL-compatible programs only, which the MIT licence makes this.

@@ -6,28 +6,29 @@ use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_redirect};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::XdpContext;
+use fea_ebpf::frame::Frame;
 use fea_ebpf::harness::{TTL, wire};
+use fea_ebpf::header::{Ethernet, Family, Ipv4, UDP, fold, sum};
 
-use crate::frame::{Ethernet, Frame, Ipv4Header, fold, sum};
-use crate::{IP, IPV4, UDP};
+use crate::context::frame;
 
 #[map]
 static WIRE: PerCpuArray<[u64; wire::WORDS]> = PerCpuArray::with_max_entries(1, 0);
 
 /// Runs on both hosts.
 #[xdp(frags)]
-pub fn bounce(ctx: XdpContext) -> u32 {
-    turn_round(Frame::new(&ctx)).unwrap_or(XDP_PASS)
+pub fn bounce(mut ctx: XdpContext) -> u32 {
+    turn_round(frame(&mut ctx)).unwrap_or(XDP_PASS)
 }
 
 #[inline(always)]
 fn turn_round(frame: Frame<'_>) -> Option<u32> {
     let word = u16::from_ne_bytes;
-    let ethernet: &mut Ethernet = frame.at(0)?;
-    let header: &mut Ipv4Header = frame.at(IP)?;
+    let (ethernet, rest) = frame.split::<Ethernet>()?;
+    let (header, _) = rest.split::<Ipv4>()?;
     let ([first, second], [third, _]) =
         (header.destination[0].to_ne_bytes(), header.destination[1].to_ne_bytes());
-    if ethernet.kind != IPV4 || first != 198 || second & !1 != 18 {
+    if ethernet.kind != Ipv4::ETHER_TYPE || first != 198 || second & !1 != 18 {
         return None;
     }
     // SAFETY: the value belongs to this CPU, where nothing else runs meanwhile.

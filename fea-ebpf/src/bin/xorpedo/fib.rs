@@ -1,24 +1,60 @@
 //! From an address to a next hop.
 
+use aya_ebpf::Global;
 use aya_ebpf::maps::lpm_trie::Key;
 use fea_ebpf::group::{GroupId, MAX_PATHS};
-use fea_ebpf::outcome::Outcome;
+use fea_ebpf::header::{Family, Ipv4, Ipv6};
+use fea_ebpf::outcome::{Outcome, require};
+use fea_ebpf::packet::Packet;
 use fea_ebpf::port::{Flags, Port};
 use fea_ebpf::{MacBits, direct, source_filter, tree};
 
-use crate::family::Family;
 use crate::maps::{
     self, BLOCKS4, DIRECT4, GROUPS, Ingress, NODES6, Row, SHORT4, SOURCE_FILTER, TRIE4, TRIE6,
 };
-use crate::packet::{Packet, require};
+
+/// The seed differs between routers, so that those in a row do not all choose the same paths.
+#[unsafe(no_mangle)]
+static HASH_SEED: Global<u32> = Global::new(0);
+
+/// An IP header whose addresses can be looked up.
+pub trait Routed: Family {
+    fn route(&self, ingress: &Ingress) -> Result<Group, Outcome>;
+    fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome>;
+}
+
+impl Routed for Ipv4 {
+    #[inline(always)]
+    fn route(&self, ingress: &Ingress) -> Result<Group, Outcome> {
+        group(look_up4(self.destination, ingress))
+    }
+
+    #[inline(always)]
+    fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome> {
+        check_source4(self.source, ingress)
+    }
+}
+
+impl Routed for Ipv6 {
+    #[inline(always)]
+    fn route(&self, ingress: &Ingress) -> Result<Group, Outcome> {
+        group(look_up6(&self.destination, ingress))
+    }
+
+    /// IPv6 has no `rp_filter`, and the kernel forwards even its own addresses.
+    #[inline(always)]
+    fn check_source(&self, _: &Ingress) -> Result<(), Outcome> {
+        Ok(())
+    }
+}
 
 #[inline(always)]
-pub fn number(address: [u16; 2]) -> u32 {
+fn number(address: [u16; 2]) -> u32 {
     u32::from(u16::from_be(address[0])) << 16 | u32::from(u16::from_be(address[1]))
 }
 
 #[inline(always)]
-pub fn look_up4(address: [u16; 2], ingress: &Ingress) -> GroupId {
+fn look_up4(address: [u16; 2], ingress: &Ingress) -> GroupId {
     let found = if ingress.has(Flags::TRIE_ONLY) { None } else { look_up_direct(number(address)) };
     found.or_else(|| TRIE4.get(Key::new(32, address)).copied()).unwrap_or(GroupId::NO_ROUTE)
 }
@@ -41,7 +77,7 @@ fn look_up_direct(address: u32) -> Option<GroupId> {
 }
 
 #[inline(always)]
-pub fn look_up6(address: &[u16; 8], ingress: &Ingress) -> GroupId {
+fn look_up6(address: &[u16; 8], ingress: &Ingress) -> GroupId {
     let found = if ingress.has(Flags::TRIE_ONLY) { None } else { look_up_tree(address) };
     found.or_else(|| TRIE6.get(Key::new(128, *address)).copied()).unwrap_or(GroupId::NO_ROUTE)
 }
@@ -64,7 +100,7 @@ fn look_up_tree(address: &[u16; 8]) -> Option<GroupId> {
 
 /// The kernel's checks of an IPv4 source: it is not ours, and it passes `rp_filter`.
 #[inline(always)]
-pub fn check_source4(address: [u16; 2], ingress: &Ingress) -> Result<(), Outcome> {
+fn check_source4(address: [u16; 2], ingress: &Ingress) -> Result<(), Outcome> {
     let (word, bit) = source_filter::position(number(address));
     let perhaps_ours = Row::of(&SOURCE_FILTER, word).is_none_or(|row| row.at::<0>() & bit != 0);
     if !perhaps_ours && !ingress.has(Flags::SOURCE_NEEDS_ROUTE) {
@@ -88,7 +124,7 @@ pub struct Hop {
 }
 
 #[inline(always)]
-pub fn group(id: GroupId) -> Result<Group, Outcome> {
+fn group(id: GroupId) -> Result<Group, Outcome> {
     if id.0 >= GroupId::FIRST_GROUP.0 {
         return Row::of(&GROUPS, id.0.into()).map(Group).ok_or(Outcome::KernelRoute);
     }
@@ -117,7 +153,7 @@ impl Group {
         let path = match self.paths() {
             0 => return Err(Outcome::KernelRoute),
             1 => 0,
-            paths => (packet.flow_hash(ingress) as usize * paths) >> 32,
+            paths => (packet.flow_hash(&ingress.port, HASH_SEED.load()) as usize * paths) >> 32,
         };
         let adjacency = maps::use_adjacency(self.0.word(1 + path)).ok_or(Outcome::Unresolved)?;
         // The kernel may owe the sender a redirect.

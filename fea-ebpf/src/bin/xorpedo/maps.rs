@@ -77,7 +77,7 @@ impl<T: Copy, const N: usize> Row<T, N> {
 #[inline(always)]
 pub fn port(slot: PortSlot) -> Option<Port> {
     let row = Row::of(&PORTS, slot.0.into())?;
-    Some(Port::from_words([row.at::<0>(), row.at::<1>()]))
+    Port::read(|word| row.read(word as usize))
 }
 
 #[inline(always)]

@@ -34,7 +34,6 @@ impl<F: Family> Table<F> {
         let silent_loss =
             if learning.enabled { Doubt::NeedsResync } else { Doubt::NeedsComparison };
         match change {
-            Change::Links => {}
             Change::LinkUp(name) => drop(self.interfaces_in_doubt.insert(name.clone())),
             Change::LinkDown { index, name, keeps_routes } => {
                 self.interfaces_in_doubt.insert(name.clone());
@@ -68,7 +67,7 @@ impl<F: Family> Table<F> {
                     return silent_loss;
                 }
             }
-            Change::AddressLost { .. } => {}
+            Change::Links | Change::AddressLost { .. } => {}
             Change::Neighbour(key) => {
                 self.set_host(
                     *key,
@@ -76,7 +75,7 @@ impl<F: Family> Table<F> {
                 );
             }
             Change::RouteAdded { route, replaces } => {
-                self.route_added(route, *replaces, interfaces, learning)
+                self.route_added(route, *replaces, interfaces, learning);
             }
             Change::RouteDeleted { net, route } => {
                 return F::net(*net).map_or(Doubt::None, |net| self.route_deleted(net, *route));

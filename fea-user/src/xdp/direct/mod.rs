@@ -19,7 +19,7 @@ pub(crate) trait Direct<F: Family> {
     fn update(&mut self, prefixes: &Prefixes<F>, net: F::Net);
 
     /// Of the parts that hold the longer prefixes.
-    fn fill(&self) -> Usage;
+    fn usage(&self) -> Usage;
 
     /// What the program finds for an address. Nothing means that it asks the trie.
     fn look_up(&self, address: F::Addr) -> Option<GroupId>;

@@ -118,8 +118,8 @@ impl Flat {
 }
 
 impl Direct<Ipv4> for Flat {
-    fn fill(&self) -> Usage {
-        self.pool.fill()
+    fn usage(&self) -> Usage {
+        self.pool.usage()
     }
 
     fn look_up(&self, address: Ipv4Addr) -> Option<GroupId> {

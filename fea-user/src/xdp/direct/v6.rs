@@ -131,8 +131,8 @@ impl Direct<Ipv6> for Tree {
         }
     }
 
-    fn fill(&self) -> Usage {
-        self.pool.fill()
+    fn usage(&self) -> Usage {
+        self.pool.usage()
     }
 
     fn look_up(&self, address: Ipv6Addr) -> Option<GroupId> {

@@ -1,18 +1,53 @@
-//! What differs between IPv4 and IPv6.
+//! The Ethernet and IP headers, and what differs between IPv4 and IPv6.
 
-use fea_ebpf::group::GroupId;
-use fea_ebpf::outcome::Outcome;
-use fea_ebpf::port::{Flags, Port};
+use crate::frame::Words;
+use crate::outcome::{Outcome, require};
+use crate::port::{Flags, Port};
 
-use crate::fib;
-pub use crate::frame::{Ipv4Header as Ipv4, Ipv6Header as Ipv6};
-use crate::frame::{Words, checksum_after_hop, fold, sum};
-use crate::maps::Ingress;
-use crate::packet::{ICMP, ICMPV6, IPV6_FRAGMENT, require};
+pub const ICMP: u8 = 1;
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+pub const IPV6_FRAGMENT: u8 = 44;
+pub const ICMPV6: u8 = 58;
+
+#[repr(C)]
+pub struct Ethernet {
+    pub destination: [u16; 3],
+    pub source: [u16; 3],
+    pub kind: u16,
+}
+
+#[repr(C)]
+pub struct Ipv4 {
+    pub version_and_tos: u16,
+    pub length: u16,
+    pub id: u16,
+    pub fragment: u16,
+    pub ttl_and_protocol: u16,
+    pub checksum: u16,
+    pub source: [u16; 2],
+    pub destination: [u16; 2],
+}
+
+#[repr(C)]
+pub struct Ipv6 {
+    pub version_and_flow: [u16; 2],
+    pub payload_length: u16,
+    pub next_header_and_hop_limit: u16,
+    pub source: [u16; 8],
+    pub destination: [u16; 8],
+}
+
+// SAFETY: it is `repr(C)`, and each field is a `u16` or an array of them.
+unsafe impl Words for Ethernet {}
+// SAFETY: it is `repr(C)`, and each field is a `u16` or an array of them.
+unsafe impl Words for Ipv4 {}
+// SAFETY: it is `repr(C)`, and each field is a `u16` or an array of them.
+unsafe impl Words for Ipv6 {}
 
 /// An IP header.
-pub trait Family: Words + Sized {
-    /// In network order.
+pub trait Family: Words {
+    /// The family's number in an Ethernet header, in network order.
     const ETHER_TYPE: u16;
     const FORWARD: Flags;
     const STAND_DOWN: Flags;
@@ -21,7 +56,7 @@ pub trait Family: Words + Sized {
 
     /// Accepts only a well-formed header with no options and ordinary unicast addresses.
     fn check(&self) -> Result<(), Outcome>;
-    /// Of the whole packet.
+    /// The length of the whole packet.
     fn length(&self) -> usize;
     fn hops_left(&self) -> u8;
     fn count_hop(&mut self);
@@ -37,8 +72,6 @@ pub trait Family: Words + Sized {
     /// The words of IPv6's flow label.
     fn flow_label(&self) -> [u16; 2];
     fn mtu(port: &Port) -> u16;
-    fn look_up_destination(&self, ingress: &Ingress) -> GroupId;
-    fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome>;
 }
 
 #[inline(always)]
@@ -70,7 +103,7 @@ impl Family for Ipv4 {
         let Self { version_and_tos, length, id, fragment, ttl_and_protocol, checksum, .. } = *self;
         let others = sum(&[version_and_tos, length, id, fragment, ttl_and_protocol, checksum]);
         require(fold(others + self.address_sum()) == 0xffff, Outcome::Malformed)?;
-        let ordinary = |address: [u16; 2]| fea_ebpf::is_ordinary4(octets(address[0])[0]);
+        let ordinary = |address: [u16; 2]| crate::is_ordinary4(octets(address[0])[0]);
         require(ordinary(self.source) && ordinary(self.destination), Outcome::SpecialAddress)
     }
 
@@ -126,16 +159,6 @@ impl Family for Ipv4 {
     fn mtu(port: &Port) -> u16 {
         port.mtu4
     }
-
-    #[inline(always)]
-    fn look_up_destination(&self, ingress: &Ingress) -> GroupId {
-        fib::look_up4(self.destination, ingress)
-    }
-
-    #[inline(always)]
-    fn check_source(&self, ingress: &Ingress) -> Result<(), Outcome> {
-        fib::check_source4(self.source, ingress)
-    }
 }
 
 impl Family for Ipv6 {
@@ -154,7 +177,7 @@ impl Family for Ipv6 {
         require(octets(self.next_header_and_hop_limit) != [ICMPV6, u8::MAX], Outcome::Options)?;
         // A zero length may stand for one that the field cannot hold.
         require(self.payload_length != 0, Outcome::Malformed)?;
-        let ordinary = |address: &[u16; 8]| fea_ebpf::is_ordinary6(octets(address[0])[0]);
+        let ordinary = |address: &[u16; 8]| crate::is_ordinary6(octets(address[0])[0]);
         require(ordinary(&self.source) && ordinary(&self.destination), Outcome::SpecialAddress)
     }
 
@@ -210,15 +233,25 @@ impl Family for Ipv6 {
     fn mtu(port: &Port) -> u16 {
         port.mtu6
     }
+}
 
-    #[inline(always)]
-    fn look_up_destination(&self, ingress: &Ingress) -> GroupId {
-        fib::look_up6(&self.destination, ingress)
-    }
+/// The 16-bit ones' complement sum of words that have been added up.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "the carries are folded in first")]
+pub fn fold(sum: u32) -> u16 {
+    let sum = (sum & 0xffff) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
+}
 
-    /// IPv6 has no `rp_filter`, and the kernel forwards even its own addresses.
-    #[inline(always)]
-    fn check_source(&self, _: &Ingress) -> Result<(), Outcome> {
-        Ok(())
-    }
+#[inline(always)]
+pub fn sum<const N: usize>(words: &[u16; N]) -> u32 {
+    words.iter().map(|&word| u32::from(word)).sum()
+}
+
+/// An IPv4 header's checksum after its TTL has gone down by one, to the bit as the kernel has it.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "the carry is added back")]
+pub fn checksum_after_hop(checksum: u16) -> u16 {
+    let sum = u32::from(checksum) + u32::from(0x0100_u16.to_be());
+    (sum + u32::from(sum >= 0xffff)) as u16
 }
