@@ -1,27 +1,50 @@
-//! Lists the files in `templates/`, so that a new module needs no change here.
+//! Lists the `.tp` and `.cmds` files in `templates/` and in each folder of `protocols/`, so that a
+//! new module needs no change here.
 
 use std::error::Error;
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// A configuration is shown in the order of the templates, and people expect these first.
+const FIRST: [&str; 5] = ["interfaces.tp", "fea.tp", "rib.tp", "static_routes.tp", "system.cmds"];
+
+fn entries(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    dir.read_dir()?.map(|entry| Ok(entry?.path())).collect()
+}
+
+fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let dir = Path::new(&std::env::var("CARGO_MANIFEST_DIR")?).join("../../templates");
-    println!("cargo::rerun-if-changed={}", dir.display());
-    let names = dir.read_dir()?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
-    let mut names = names.collect::<std::io::Result<Vec<_>>>()?;
-    // A configuration is shown in the order of the templates, and people expect these first.
-    let first = ["interfaces.tp", "fea.tp", "rib.tp", "static_routes.tp", "system.cmds"];
-    names.sort_by_key(|name| {
-        (first.iter().position(|one| one == name).unwrap_or(usize::MAX), name.clone())
+    let project = Path::new(&std::env::var("CARGO_MANIFEST_DIR")?).join("../..");
+    let (templates, protocols) = (project.join("templates"), project.join("protocols"));
+    println!("cargo::rerun-if-changed={}", templates.display());
+    // Cargo watches a folder with all that is below it, so naming `protocols/` would rebuild most
+    // programs at each edit of a protocol. A new protocol changes the lock file instead.
+    println!("cargo::rerun-if-changed={}", project.join("Cargo.lock").display());
+
+    let mut files = entries(&templates)?;
+    for folder in entries(&protocols)?.iter().filter(|path| path.is_dir()) {
+        files.extend(entries(folder)?);
+    }
+    files.sort_by_key(|path| {
+        let name = file_name(path);
+        (FIRST.iter().position(|one| *one == name).unwrap_or(usize::MAX), name)
     });
+
     for extension in ["tp", "cmds"] {
-        let wanted =
-            names.iter().filter(|name| Path::new(name).extension() == Some(extension.as_ref()));
-        let entry = |name: &String| {
-            format!("({name:?}, include_str!({:?}))", dir.join(name).to_string_lossy())
-        };
-        let entries: Vec<_> = wanted.map(entry).collect();
+        let mut items = Vec::new();
+        for path in files.iter().filter(|path| path.extension() == Some(extension.as_ref())) {
+            println!("cargo::rerun-if-changed={}", path.display());
+            items.push(format!(
+                "({:?}, include_str!({:?}))",
+                file_name(path),
+                path.to_string_lossy()
+            ));
+        }
         let list = Path::new(&std::env::var("OUT_DIR")?).join(extension);
-        std::fs::write(list, format!("&[{}]", entries.join(", ")))?;
+        std::fs::write(list, format!("&[{}]", items.join(", ")))?;
     }
     Ok(())
 }

@@ -1,15 +1,27 @@
-//! Generates the stubs of every `.xif` and `.tgt` file.
+//! Generates the stubs of every `.xif` and `.tgt` file, here and in each folder of `protocols/`.
 
 use std::error::Error;
+use std::io;
+use std::path::{Path, PathBuf};
+
+fn entries(dir: impl AsRef<Path>) -> io::Result<Vec<PathBuf>> {
+    dir.as_ref().read_dir()?.map(|entry| Ok(entry?.path())).collect()
+}
 
 fn main() -> Result<(), Box<dyn Error>> {
     let mut files = Vec::new();
     for dir in ["xif", "tgt"] {
         println!("cargo::rerun-if-changed={dir}");
-        for entry in std::fs::read_dir(dir)? {
-            files.push(entry?.path());
-        }
+        files.extend(entries(dir)?);
     }
+
+    // Cargo watches a folder with all that is below it, so naming `protocols/` would rebuild every
+    // program at each edit of a protocol. A new protocol changes the lock file instead.
+    println!("cargo::rerun-if-changed=../../Cargo.lock");
+    for folder in entries("../../protocols")?.iter().filter(|path| path.is_dir()) {
+        files.extend(entries(folder)?);
+    }
+
     files.retain(|file| file.extension().is_some_and(|kind| kind == "xif" || kind == "tgt"));
     files.sort();
     Ok(xrl_gen::Generator::new().include_dir("xif").build_script(files, "stubs.rs")?)
