@@ -1,8 +1,6 @@
 //! The policy process. It keeps the policies and checks them at each commit. The protocols fetch
 //! them and run them on their own routes, so no route waits for this process or passes through it.
 
-mod handlers;
-
 use std::process::ExitCode;
 
 use xrl::process::{FinderLost, Privileges};
@@ -14,7 +12,7 @@ pub fn main() -> ExitCode {
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {
-    let mut store = handlers::Store::default();
+    let mut store = policy_eval::Store::default();
     router.set_status(Status::Ready, "");
     loop {
         match events.next().await {

@@ -4,12 +4,12 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use crate::community::Communities;
-use crate::{AsNumber, Clause, Origin, Route, Values};
+use crate::{AsNumber, Clause, Origin, Route, RouteAttributes};
 
 /// How often `as-path-expand` may repeat a number.
 const MAX_REPEATS: u8 = 32;
 
-/// Makes a new value of the old one and the clause's. It saturates.
+/// Computes an attribute's new value from its old one and the clause's operand, saturating.
 type Arithmetic = fn(u32, u32) -> u32;
 
 fn arithmetic(Clause { operator, value }: &Clause) -> Result<(Arithmetic, u32), String> {
@@ -39,11 +39,17 @@ pub(crate) enum NextHop {
 }
 
 pub(crate) enum Action {
-    /// With whether it is for IPv4 routes.
+    /// Sets the next hop of IPv4 routes if the flag is true, and else of IPv6 routes.
     NextHop(bool, NextHop),
-    Tag(Arithmetic, u32),
-    Med(Arithmetic, u32),
-    LocalPref(Arithmetic, u32),
+    /// Changes the numeric attribute of this name, which the route's protocol declares.
+    Number(Box<str>, Arithmetic, u32),
+    Path(PathAction),
+}
+
+/// An action on BGP's path attributes that is not arithmetic.
+pub struct PathAction(PathChange);
+
+enum PathChange {
     RemoveMed(bool),
     Origin(Origin),
     Prepend(AsNumber),
@@ -54,11 +60,12 @@ pub(crate) enum Action {
 }
 
 impl Action {
-    /// The order in which a term's actions run.
+    /// The order in which a term's actions run: replacing, then removing, then adding.
     pub(crate) fn rank(&self) -> u8 {
-        match self {
-            Self::SetCommunities(_) | Self::RemoveMed(_) | Self::Prepend(_) => 0,
-            Self::RemoveCommunities(_) => 1,
+        let Self::Path(PathAction(change)) = self else { return 2 };
+        match change {
+            PathChange::SetCommunities(_) | PathChange::RemoveMed(_) | PathChange::Prepend(_) => 0,
+            PathChange::RemoveCommunities(_) => 1,
             _ => 2,
         }
     }
@@ -66,9 +73,7 @@ impl Action {
     pub(crate) fn parse(field: &str, clause: &Clause) -> Result<Self, String> {
         let (value, ipv4) = (clause.value.as_str(), field.contains('4'));
         let wrong = |expected: &str| format!("{value:?} is not {expected}");
-        let number = |make: fn(Arithmetic, u32) -> Self| {
-            arithmetic(clause).map(|(apply, operand)| make(apply, operand))
-        };
+        let path = |change| Self::Path(PathAction(change));
         Ok(match (field, value) {
             ("nexthop4" | "nexthop6", _) => {
                 let addr = value.parse().ok().filter(|addr: &IpAddr| addr.is_ipv4() == ipv4);
@@ -76,65 +81,72 @@ impl Action {
             }
             ("nexthop4-var" | "nexthop6-var", "self") => Self::NextHop(ipv4, NextHop::Own),
             ("nexthop4-var" | "nexthop6-var", "peer-address") => Self::NextHop(ipv4, NextHop::Peer),
-            ("tag", _) => number(Self::Tag)?,
-            ("med", _) => number(Self::Med)?,
-            ("localpref", _) => number(Self::LocalPref)?,
             ("med-remove", _) => {
-                Self::RemoveMed(value.parse().map_err(|_| wrong("true or false"))?)
+                path(PathChange::RemoveMed(value.parse().map_err(|_| wrong("true or false"))?))
             }
-            ("origin", "0") => Self::Origin(Origin::Igp),
-            ("origin", "1") => Self::Origin(Origin::Egp),
-            ("origin", "2") => Self::Origin(Origin::Incomplete),
-            ("as-path-prepend", _) => Self::Prepend(value.parse()?),
+            ("origin", "0") => path(PathChange::Origin(Origin::Igp)),
+            ("origin", "1") => path(PathChange::Origin(Origin::Egp)),
+            ("origin", "2") => path(PathChange::Origin(Origin::Incomplete)),
+            ("as-path-prepend", _) => path(PathChange::Prepend(value.parse()?)),
             ("as-path-expand", _) => {
                 let count = value.parse().ok().filter(|&count| count <= MAX_REPEATS);
-                Self::Expand(count.ok_or_else(|| wrong(&format!("a count up to {MAX_REPEATS}")))?)
+                let count = count.ok_or_else(|| wrong(&format!("a count up to {MAX_REPEATS}")))?;
+                path(PathChange::Expand(count))
             }
-            ("community", _) => Self::SetCommunities(value.parse()?),
-            ("community-add", _) => Self::AddCommunities(value.parse()?),
-            ("community-del", _) => Self::RemoveCommunities(value.parse()?),
-            _ => return Err(format!("there is no such action with the value {value:?}")),
+            ("community", _) => path(PathChange::SetCommunities(value.parse()?)),
+            ("community-add", _) => path(PathChange::AddCommunities(value.parse()?)),
+            ("community-del", _) => path(PathChange::RemoveCommunities(value.parse()?)),
+            ("origin" | "next" | "nexthop4-var" | "nexthop6-var", _) => {
+                return Err(format!("there is no such action with the value {value:?}"));
+            }
+            _ => {
+                let (apply, operand) = arithmetic(clause)?;
+                Self::Number(field.into(), apply, operand)
+            }
         })
     }
 
-    pub(crate) fn apply(&self, route: &mut Route<'_>) {
-        let values = &mut route.values;
+    pub(crate) fn apply(&self, route: &mut impl RouteAttributes) {
         match *self {
             Self::NextHop(ipv4, choice) => {
                 let chosen = match choice {
                     NextHop::Fixed(addr) => Some(addr),
-                    NextHop::Own => route.own_address,
-                    NextHop::Peer => route.to.or(route.from),
+                    NextHop::Own => route.own_address(),
+                    NextHop::Peer => route.sent_to().or(route.received_from()),
                 };
                 let fits = |addr: IpAddr| addr.is_ipv4() == ipv4;
-                if let Some(addr) = chosen.filter(|&addr| fits(addr) && fits(route.network.addr()))
+                if let Some(addr) =
+                    chosen.filter(|&addr| fits(addr) && fits(route.network().addr()))
                 {
-                    (values.next_hop, route.has_chosen_next_hop) = (addr, true);
+                    route.set_next_hop(addr);
                 }
             }
-            Self::Tag(apply, operand) => values.tag = apply(values.tag, operand),
-            Self::Med(apply, operand) => {
-                values.med = Some(apply(values.med.unwrap_or(0), operand));
-                route.has_chosen_med = true;
+            Self::Number(ref name, apply, operand) => {
+                route.change_number(name, |old| apply(old, operand));
             }
-            Self::LocalPref(apply, operand) => {
-                let old = values.local_pref.unwrap_or(Values::LOCAL_PREF);
-                values.local_pref = Some(apply(old, operand));
-            }
-            Self::RemoveMed(wanted) => values.med = values.med.filter(|_| !wanted),
-            Self::Origin(origin) => values.origin = origin,
-            Self::Prepend(number) => values.as_path.to_mut().insert(0, number),
-            Self::Expand(count) => {
+            Self::Path(ref action) => route.change_path_attributes(action),
+        }
+    }
+}
+
+impl PathAction {
+    pub fn apply(&self, route: &mut Route<'_>) {
+        let values = &mut route.values;
+        match self.0 {
+            PathChange::RemoveMed(wanted) => values.med = values.med.filter(|_| !wanted),
+            PathChange::Origin(origin) => values.origin = origin,
+            PathChange::Prepend(number) => values.as_path.to_mut().insert(0, number),
+            PathChange::Expand(count) => {
                 if let Some(first) = route.own_as.or(values.as_path.first().copied()) {
                     values.as_path.to_mut().splice(..0, std::iter::repeat_n(first, count.into()));
                 }
             }
-            Self::SetCommunities(ref listed) => {
+            PathChange::SetCommunities(ref listed) => {
                 (values.communities, values.large_communities) = (Cow::default(), Cow::default());
                 listed.add_to(values);
             }
-            Self::AddCommunities(ref listed) => listed.add_to(values),
-            Self::RemoveCommunities(ref listed) => listed.remove_from(values),
+            PathChange::AddCommunities(ref listed) => listed.add_to(values),
+            PathChange::RemoveCommunities(ref listed) => listed.remove_from(values),
         }
     }
 }

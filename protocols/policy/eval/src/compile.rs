@@ -11,28 +11,28 @@ use crate::filter::{Outcome, Policy, Rule};
 use crate::networks::Networks;
 use crate::{Block, Clause, Definitions, Filter, List, ListKind, Term};
 
-/// Policies in a chain of calls.
+/// The most policies that a chain of `policy` conditions may have.
 const MAX_DEPTH: usize = 8;
 
 /// What is wrong with a policy, and where.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Flaw(String);
+pub struct PolicyError(String);
 
-impl From<Flaw> for xrl::Error {
-    fn from(flaw: Flaw) -> Self {
-        Self::failed(flaw)
+impl From<PolicyError> for xrl::Error {
+    fn from(error: PolicyError) -> Self {
+        Self::failed(error)
     }
 }
 
 #[derive(Clone)]
-enum Listed {
+enum CompiledList {
     Networks(Rc<Networks>),
     Communities(Rc<Communities>),
     Paths(Rc<PathPatterns>),
 }
 
-impl Listed {
+impl CompiledList {
     fn parse(kind: ListKind, list: &List) -> Result<Self, String> {
         Ok(match kind {
             ListKind::Community => Self::Communities(Rc::new(list.elements.parse()?)),
@@ -50,8 +50,8 @@ impl Listed {
 pub struct Compiler<'a> {
     definitions: &'a Definitions,
     policies: BTreeMap<String, Rc<Policy>>,
-    /// Each with its digest.
-    lists: BTreeMap<(ListKind, String), (Listed, u64)>,
+    /// The lists compiled so far, each with a digest of its definition.
+    lists: BTreeMap<(ListKind, String), (CompiledList, u64)>,
     /// The policies that are being compiled, outermost first.
     open: Vec<String>,
 }
@@ -62,21 +62,28 @@ impl<'a> Compiler<'a> {
     }
 
     /// Compiles the policies of an `import` or `export`, which has commas between their names.
-    pub fn filter(&mut self, names: &str) -> Result<Filter, Flaw> {
+    pub fn filter(&mut self, names: &str) -> Result<Filter, PolicyError> {
         let names = names.split(',').map(str::trim).filter(|name| !name.is_empty());
-        names.map(|name| self.policy(name)).collect::<Result<_, _>>().map(Filter).map_err(Flaw)
+        names
+            .map(|name| self.policy(name))
+            .collect::<Result<_, _>>()
+            .map(Filter)
+            .map_err(PolicyError)
     }
 
     /// Compiles everything, used or not.
-    pub fn check(&mut self) -> Result<(), Flaw> {
+    pub fn check(&mut self) -> Result<(), PolicyError> {
         let Definitions { statements, lists } = self.definitions;
         for (&kind, lists) in lists {
-            lists.keys().try_for_each(|name| self.list(kind, name).map(drop)).map_err(Flaw)?;
+            lists
+                .keys()
+                .try_for_each(|name| self.list(kind, name).map(drop))
+                .map_err(PolicyError)?;
         }
-        statements.keys().try_for_each(|name| self.policy(name).map(drop)).map_err(Flaw)
+        statements.keys().try_for_each(|name| self.policy(name).map(drop)).map_err(PolicyError)
     }
 
-    fn list(&mut self, kind: ListKind, name: &str) -> Result<(Listed, u64), String> {
+    fn list(&mut self, kind: ListKind, name: &str) -> Result<(CompiledList, u64), String> {
         let key = (kind, name.to_owned());
         if let Some(known) = self.lists.get(&key) {
             return Ok(known.clone());
@@ -84,7 +91,7 @@ impl<'a> Compiler<'a> {
         let list = self.definitions.lists.get(&kind).and_then(|all| all.get(name));
         let list = list.ok_or_else(|| format!("there is no {kind} {name:?}"))?;
         let listed =
-            Listed::parse(kind, list).map_err(|flaw| format!("{kind} {name:?}: {flaw}"))?;
+            CompiledList::parse(kind, list).map_err(|error| format!("{kind} {name:?}: {error}"))?;
         let mut hasher = DefaultHasher::new();
         list.hash(&mut hasher);
         Ok(self.lists.entry(key).or_insert((listed, hasher.finish())).clone())
@@ -109,7 +116,7 @@ impl<'a> Compiler<'a> {
         let named = statement.terms.iter().map(|(name, term)| (format!("term {name:?} "), term));
         let rules = named.chain([(String::new(), &statement.last)]).map(|(place, term)| {
             let rule = self.rule(term, &mut hasher);
-            rule.map_err(|flaw| format!("policy-statement {name:?} {place}{flaw}"))
+            rule.map_err(|error| format!("policy-statement {name:?} {place}{error}"))
         });
         let rules: Result<Vec<_>, _> = rules.collect();
         self.open.pop();
@@ -132,7 +139,7 @@ impl<'a> Compiler<'a> {
         let mut endings = 0;
         for (&block, clauses) in term {
             for (field, clause) in clauses {
-                let place = |flaw| format!("{block} {field}: {flaw}");
+                let place = |error| format!("{block} {field}: {error}");
                 if block != Block::Then {
                     rule.conditions
                         .push(self.condition(block, field, clause, digest).map_err(place)?);
@@ -176,9 +183,9 @@ impl<'a> Compiler<'a> {
         let (listed, own) = self.list(kind, &clause.value)?;
         digest.write_u64(own);
         Ok(match listed {
-            Listed::Networks(networks) => Condition::Network(networks),
-            Listed::Communities(communities) => Condition::AnyCommunity(communities),
-            Listed::Paths(patterns) => Condition::AsPath(patterns),
+            CompiledList::Networks(networks) => Condition::Network(networks),
+            CompiledList::Communities(communities) => Condition::AnyCommunity(communities),
+            CompiledList::Paths(patterns) => Condition::AsPath(patterns),
         })
     }
 }

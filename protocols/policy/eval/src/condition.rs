@@ -10,7 +10,7 @@ use regex_lite::Regex;
 use crate::community::Communities;
 use crate::filter::{Outcome, Policy};
 use crate::networks::Networks;
-use crate::{AsNumber, Block, Clause, Route, Values};
+use crate::{AsNumber, Block, Clause, RouteAttributes, Values};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Comparison {
@@ -108,14 +108,16 @@ impl PathPatterns {
     }
 }
 
-/// Reads something of a route, if it has that.
-type Reader<T> = fn(&Route<'_>) -> Option<T>;
-
 pub(crate) enum Condition {
     Protocol(String),
     Network(Rc<Networks>),
-    Number(Reader<u32>, Range<u32>),
-    Address(Reader<IpAddr>, Range<IpAddr>),
+    /// Tests the prefix length of IPv4 routes if the flag is true, and else of IPv6 routes.
+    PrefixLength(bool, Range<u32>),
+    /// Tests the numeric attribute of this name, which the route's protocol declares.
+    Number(Box<str>, Range<u32>),
+    NextHop(Range<IpAddr>),
+    ReceivedFrom(Range<IpAddr>),
+    SentTo(Range<IpAddr>),
     AsPath(Rc<PathPatterns>),
     Communities(Comparison, Communities),
     AnyCommunity(Rc<Communities>),
@@ -123,58 +125,70 @@ pub(crate) enum Condition {
     Policy(Rc<Policy>),
 }
 
-fn length(route: &Route<'_>, ipv4: bool) -> Option<u32> {
-    (route.network.addr().is_ipv4() == ipv4).then(|| route.network.prefix_len().into())
+impl Range<IpAddr> {
+    /// An address of the other family is neither inside nor outside the range.
+    fn admits_address(&self, address: IpAddr) -> bool {
+        address.is_ipv4() == self.low.is_ipv4() && self.admits(address)
+    }
+}
+
+fn compare_communities(comparison: Comparison, listed: &Communities, path: &Values<'_>) -> bool {
+    let has_all = listed.are_all_on(path);
+    let has_no_other = listed.covers(path).all(|covered| covered);
+    match comparison {
+        Comparison::Is | Comparison::AtLeast => has_all,
+        Comparison::Equal => has_all && has_no_other,
+        Comparison::Unequal => !(has_all && has_no_other),
+        Comparison::Below => has_no_other && !has_all,
+        Comparison::AtMost => has_no_other,
+        Comparison::Above => has_all && !has_no_other,
+    }
 }
 
 impl Condition {
     /// Reads a clause that names no list or policy.
     pub(crate) fn parse(block: Block, field: &str, clause: &Clause) -> Result<Self, String> {
-        let number = |read| Ok(Self::Number(read, Range::parse(clause, "a number")?));
-        let address = |read| Ok(Self::Address(read, Range::parse(clause, "an address")?));
-        match field {
-            "protocol" => Ok(Self::Protocol(clause.value.clone())),
+        let numbers = || Range::parse(clause, "a number");
+        let addresses = || Range::parse(clause, "an address");
+        Ok(match field {
+            "protocol" => Self::Protocol(clause.value.clone()),
             "network4" | "network6" => {
                 let mut networks = Networks::default();
                 networks.add(&clause.value, &clause.operator)?;
-                Ok(Self::Network(networks.into()))
+                Self::Network(networks.into())
             }
-            "prefix-length4" => number(|route| length(route, true)),
-            "prefix-length6" => number(|route| length(route, false)),
-            "tag" => number(|route| Some(route.values.tag)),
-            "metric" => number(|route| route.metric),
-            "origin" => number(|route| Some(route.values.origin as u32)),
-            "med" => number(|route| route.values.med),
-            "localpref" => number(|route| route.values.local_pref.or(Some(Values::LOCAL_PREF))),
-            "nexthop4" | "nexthop6" => address(|route| Some(route.values.next_hop)),
-            "neighbor" if block == Block::To => address(|route| route.to),
-            "neighbor" => address(|route| route.from),
-            "as-path" => Ok(Self::AsPath(PathPatterns::new([&*clause.value])?.into())),
-            "community" => Ok(Self::Communities(clause.operator.parse()?, clause.value.parse()?)),
-            _ => Err("there is no such condition".to_owned()),
-        }
+            "prefix-length4" => Self::PrefixLength(true, numbers()?),
+            "prefix-length6" => Self::PrefixLength(false, numbers()?),
+            "nexthop4" | "nexthop6" => Self::NextHop(addresses()?),
+            "neighbor" if block == Block::To => Self::SentTo(addresses()?),
+            "neighbor" => Self::ReceivedFrom(addresses()?),
+            "as-path" => Self::AsPath(PathPatterns::new([&*clause.value])?.into()),
+            "community" => Self::Communities(clause.operator.parse()?, clause.value.parse()?),
+            _ => Self::Number(field.into(), numbers()?),
+        })
     }
 
-    pub(crate) fn holds(&self, route: &Route<'_>) -> bool {
+    pub(crate) fn holds<R: RouteAttributes>(&self, route: &R) -> bool {
+        let path = route.path_attributes();
         match self {
-            Self::Protocol(name) => route.protocol == name,
-            Self::Network(networks) => networks.matches(route.network),
-            Self::Number(read, range) => read(route).is_some_and(|value| range.admits(value)),
-            Self::Address(read, range) => read(route)
-                .is_some_and(|addr| addr.is_ipv4() == range.low.is_ipv4() && range.admits(addr)),
-            Self::AsPath(patterns) => patterns.matches(&route.values.as_path),
-            Self::AnyCommunity(listed) => listed.covers(&route.values).any(|covered| covered),
+            Self::Protocol(name) => route.protocol() == name,
+            Self::Network(networks) => networks.matches(route.network()),
+            Self::PrefixLength(ipv4, range) => {
+                let network = route.network();
+                network.addr().is_ipv4() == *ipv4 && range.admits(network.prefix_len().into())
+            }
+            Self::Number(name, range) => route.number(name).is_some_and(|one| range.admits(one)),
+            Self::NextHop(range) => range.admits_address(route.next_hop()),
+            Self::ReceivedFrom(range) => {
+                route.received_from().is_some_and(|peer| range.admits_address(peer))
+            }
+            Self::SentTo(range) => route.sent_to().is_some_and(|peer| range.admits_address(peer)),
+            Self::AsPath(patterns) => path.is_some_and(|path| patterns.matches(&path.as_path)),
+            Self::AnyCommunity(listed) => {
+                path.is_some_and(|path| listed.covers(path).any(|covered| covered))
+            }
             Self::Communities(comparison, listed) => {
-                let has_all = listed.are_all_on(&route.values);
-                let has_no_other = listed.covers(&route.values).all(|covered| covered);
-                match comparison {
-                    Comparison::Is | Comparison::AtLeast => has_all,
-                    Comparison::Equal => has_all && has_no_other,
-                    Comparison::Unequal => !(has_all && has_no_other),
-                    Comparison::Below => has_no_other && !has_all,
-                    Comparison::AtMost => has_no_other,
-                    Comparison::Above => has_all && !has_no_other,
-                }
+                path.is_some_and(|path| compare_communities(*comparison, listed, path))
             }
             Self::Policy(policy) => policy.run(&mut route.clone(), &mut false) != Outcome::Reject,
         }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use crate::Route;
+use crate::RouteAttributes;
 use crate::action::Action;
 use crate::condition::Condition;
 
@@ -17,7 +17,7 @@ pub(crate) enum Outcome {
 pub(crate) struct Rule {
     pub conditions: Vec<Condition>,
     pub actions: Vec<Action>,
-    /// Without one, the next term follows.
+    /// How the term ends the policy. Without an outcome, the next term runs.
     pub outcome: Option<Outcome>,
 }
 
@@ -32,7 +32,7 @@ impl Rule {
 
 pub(crate) struct Policy {
     pub rules: Vec<Rule>,
-    /// Of its definition, and of all that it names.
+    /// A digest of its definition, and of every list and policy that it names.
     pub digest: u64,
     /// How many policies stand in the longest chain of calls from it.
     pub depth: usize,
@@ -40,7 +40,7 @@ pub(crate) struct Policy {
 
 impl Policy {
     /// Sets `is_named` if a term that names the route's protocol has matched.
-    pub(crate) fn run(&self, route: &mut Route<'_>, is_named: &mut bool) -> Outcome {
+    pub(crate) fn run(&self, route: &mut impl RouteAttributes, is_named: &mut bool) -> Outcome {
         for rule in &self.rules {
             if rule.conditions.iter().all(|condition| condition.holds(route)) {
                 *is_named |= rule.protocol().is_some();
@@ -54,7 +54,7 @@ impl Policy {
     }
 }
 
-/// Policies in a row. Two are equal if they come from the same definitions.
+/// The policies of one `import` or `export`, in order. Two filters are equal if they come from the same definitions.
 #[derive(Clone, Default)]
 pub struct Filter(pub(crate) Vec<Rc<Policy>>);
 
@@ -74,18 +74,19 @@ impl Filter {
         self.0.iter().flat_map(|policy| &policy.rules).filter_map(Rule::protocol)
     }
 
-    fn run(&self, route: &mut Route<'_>, is_named: &mut bool) -> bool {
+    fn run(&self, route: &mut impl RouteAttributes, is_named: &mut bool) -> bool {
         let mut outcomes = self.0.iter().map(|policy| policy.run(route, is_named));
         outcomes.find(|&outcome| outcome != Outcome::NextPolicy) != Some(Outcome::Reject)
     }
 
-    /// Changes a protocol's own route. It passes unless it is rejected.
-    pub fn passes(&self, route: &mut Route<'_>) -> bool {
+    /// Runs the policies on a protocol's own route, which passes unless one rejects it.
+    pub fn passes(&self, route: &mut impl RouteAttributes) -> bool {
         self.run(route, &mut false)
     }
 
-    /// Changes another protocol's route, which must also match a term that names that protocol.
-    pub fn redistributes(&self, route: &mut Route<'_>) -> bool {
+    /// Runs the policies on another protocol's route, which passes only if none rejects it and a
+    /// term that names its protocol matches it.
+    pub fn redistributes(&self, route: &mut impl RouteAttributes) -> bool {
         let mut is_named = false;
         self.run(route, &mut is_named) && is_named
     }

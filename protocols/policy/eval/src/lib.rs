@@ -1,8 +1,9 @@
 //! Routing policies. The policy process keeps their [`Definitions`]; each protocol fetches those at
 //! a commit, has a [`Compiler`] make a [`Filter`] of the ones that it uses, and runs it on its own
-//! [`Route`]s.
+//! routes. It declares what those have by implementing [`RouteAttributes`]; [`Route`] is BGP's.
 
 mod action;
+mod attributes;
 mod community;
 mod compile;
 mod condition;
@@ -10,12 +11,19 @@ mod definitions;
 mod filter;
 mod networks;
 mod route;
+mod store;
 
+pub use action::PathAction;
+pub use attributes::RouteAttributes;
 pub use community::{Community, LargeCommunity};
-pub use compile::{Compiler, Flaw};
+pub use compile::{Compiler, PolicyError};
 pub use definitions::{Block, Clause, Definitions, List, ListKind, Statement, Term};
 pub use filter::Filter;
 pub use route::{AsNumber, Origin, Route, Values};
+pub use store::Store;
+
+#[deprecated(note = "renamed to `PolicyError`")]
+pub type Flaw = PolicyError;
 
 /// The name by which policies know routes that BGP has learned.
 pub const BGP: &str = "bgp";

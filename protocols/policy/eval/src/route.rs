@@ -1,4 +1,4 @@
-//! A route as a policy sees it.
+//! A BGP route as a policy sees it.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::{Community, LargeCommunity};
+use crate::{Community, LargeCommunity, PathAction, RouteAttributes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AsNumber(pub u32);
@@ -33,7 +33,7 @@ impl fmt::Display for AsNumber {
     }
 }
 
-/// Numbered as on the wire. The lowest is preferred.
+/// The ORIGIN attribute, numbered as on the wire. The lowest is preferred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Origin {
     Igp,
@@ -41,7 +41,7 @@ pub enum Origin {
     Incomplete,
 }
 
-/// What a policy may change.
+/// The path attributes that a policy may change.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Values<'a> {
     pub next_hop: IpAddr,
@@ -58,7 +58,7 @@ impl Values<'_> {
     /// What a route without a local preference counts as.
     pub const LOCAL_PREF: u32 = 100;
 
-    /// Those of a route that is not BGP's.
+    /// The attributes with which another protocol's route enters BGP.
     pub fn plain(next_hop: IpAddr, tag: u32) -> Self {
         Self {
             next_hop,
@@ -73,6 +73,7 @@ impl Values<'_> {
     }
 }
 
+/// A route that BGP imports or exports.
 #[derive(Clone, Debug)]
 pub struct Route<'a> {
     pub protocol: &'a str,
@@ -86,11 +87,11 @@ pub struct Route<'a> {
     pub to: Option<IpAddr>,
     /// What `self` stands for as a next hop.
     pub own_address: Option<IpAddr>,
-    /// Ours, if it is about to be put in front of the path.
+    /// Our AS number, if it is about to be put in front of the path.
     pub own_as: Option<AsNumber>,
     /// A policy has chosen the next hop, which must then stay.
     pub has_chosen_next_hop: bool,
-    /// The same for the MED.
+    /// A policy has set the MED, which must then stay.
     pub has_chosen_med: bool,
 }
 
@@ -108,5 +109,71 @@ impl<'a> Route<'a> {
             has_chosen_next_hop: false,
             has_chosen_med: false,
         }
+    }
+}
+
+impl RouteAttributes for Route<'_> {
+    fn protocol(&self) -> &str {
+        self.protocol
+    }
+
+    fn network(&self) -> IpNet {
+        self.network
+    }
+
+    fn number(&self, name: &str) -> Option<u32> {
+        match name {
+            "tag" => Some(self.values.tag),
+            "metric" => self.metric,
+            "origin" => Some(self.values.origin as u32),
+            "med" => self.values.med,
+            "localpref" => self.values.local_pref.or(Some(Values::LOCAL_PREF)),
+            _ => None,
+        }
+    }
+
+    fn change_number(&mut self, name: &str, change: impl FnOnce(u32) -> u32) {
+        let values = &mut self.values;
+        match name {
+            "tag" => values.tag = change(values.tag),
+            "metric" => self.metric = self.metric.map(change),
+            "med" => {
+                values.med = Some(change(values.med.unwrap_or(0)));
+                self.has_chosen_med = true;
+            }
+            "localpref" => {
+                values.local_pref = Some(change(values.local_pref.unwrap_or(Values::LOCAL_PREF)));
+            }
+            _ => {}
+        }
+    }
+
+    fn next_hop(&self) -> IpAddr {
+        self.values.next_hop
+    }
+
+    fn set_next_hop(&mut self, next_hop: IpAddr) {
+        self.values.next_hop = next_hop;
+        self.has_chosen_next_hop = true;
+    }
+
+    fn own_address(&self) -> Option<IpAddr> {
+        self.own_address
+    }
+
+    fn received_from(&self) -> Option<IpAddr> {
+        self.from
+    }
+
+    fn sent_to(&self) -> Option<IpAddr> {
+        self.to
+    }
+
+    fn path_attributes(&self) -> Option<&Values<'_>> {
+        Some(&self.values)
+    }
+
+    fn change_path_attributes(&mut self, action: &PathAction) {
+        action.apply(self);
     }
 }

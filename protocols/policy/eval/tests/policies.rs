@@ -3,7 +3,7 @@
 #![cfg(test)]
 
 use policy_eval::{AsNumber, Clause, Community, Compiler, Definitions, Filter, LargeCommunity};
-use policy_eval::{ListKind, Route, Term, Values};
+use policy_eval::{ListKind, Route, RouteAttributes, Term, Values};
 
 /// Clauses such as `from med > 5`, with `;` between them.
 fn term(text: &str) -> Term {
@@ -149,4 +149,48 @@ fn a_filter_differs_only_when_something_that_it_names_does() {
     assert!(compile(&all) == before);
     all.lists.get_mut(&ListKind::Community).unwrap().get_mut("l").unwrap().elements.clear();
     assert!(compile(&all) != before);
+}
+
+/// A route of a protocol that the evaluator has never heard of.
+#[derive(Clone)]
+struct External {
+    kind: u32,
+}
+
+impl RouteAttributes for External {
+    fn protocol(&self) -> &'static str {
+        "ospf4"
+    }
+
+    fn network(&self) -> ipnet::IpNet {
+        route().network
+    }
+
+    fn number(&self, name: &str) -> Option<u32> {
+        (name == "external-type").then_some(self.kind)
+    }
+
+    fn change_number(&mut self, name: &str, change: impl FnOnce(u32) -> u32) {
+        if name == "external-type" {
+            self.kind = change(self.kind);
+        }
+    }
+
+    fn next_hop(&self) -> std::net::IpAddr {
+        route().values.next_hop
+    }
+
+    fn set_next_hop(&mut self, _: std::net::IpAddr) {}
+}
+
+#[test]
+fn each_protocols_route_has_the_attributes_that_it_declares_and_no_others() {
+    let shared = filter(&[
+        "from external-type : 1; then external-type : 2; then med : 9",
+        "from localpref : 100; then reject",
+        "from as-path : .*; then reject",
+    ]);
+    let (mut external, mut bgp) = (External { kind: 1 }, route());
+    assert!(shared.passes(&mut external) && !shared.passes(&mut bgp));
+    assert_eq!((external.kind, bgp.values.med), (2, Some(5)));
 }

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use policy_eval::{Clause, Compiler, Definitions, List, Statement, Term};
 use xrl::{Error, Reply};
 use xrl_interfaces::{policy_config_v0_1 as config, policy_query_v0_1 as query};
 
+use crate::{Clause, Compiler, Definitions, List, Statement, Term};
+
+/// The definitions as the router manager edits them. It is the state of the `policy` target.
 #[derive(Default)]
-pub(crate) struct Store {
+pub struct Store {
     definitions: Definitions,
     /// For each statement, the number by which the router manager knows each term.
     numbers: BTreeMap<String, BTreeMap<String, String>>,
