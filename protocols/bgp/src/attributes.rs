@@ -14,25 +14,25 @@ pub struct Attributes {
     pub med: Option<u32>,
     pub local_pref: Option<u32>,
     pub communities: Box<[Community]>,
-    /// Nothing, if it would be empty.
-    rare: Option<Box<Rare>>,
+    /// Boxed to keep the common case small, and `None` if all of them are absent.
+    optional: Option<Box<OptionalAttributes>>,
 }
 
-/// What most routes lack.
+/// The attributes that most routes lack.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Rare {
+pub struct OptionalAttributes {
     /// A policy's mark, which stays within this router.
     pub tag: u32,
     pub large_communities: Vec<LargeCommunity>,
     pub originator: Option<Ipv4Addr>,
     pub clusters: Vec<Ipv4Addr>,
-    /// Some router on the way did not understand the communities, or the large ones.
+    /// The Partial bits of the communities and of the large communities.
     pub partial: [bool; 2],
     /// Transitive attributes that we only pass on.
     pub others: Vec<PathAttribute>,
 }
 
-static NOTHING_RARE: Rare = Rare {
+static NO_OPTIONAL_ATTRIBUTES: OptionalAttributes = OptionalAttributes {
     tag: 0,
     large_communities: Vec::new(),
     originator: None,
@@ -42,10 +42,10 @@ static NOTHING_RARE: Rare = Rare {
 };
 
 impl Attributes {
-    /// Of `rare`, all but what `values` has too.
-    pub fn new(values: Values<'_>, rare: Rare) -> Self {
+    /// The tag and the large communities are taken from `values`, not from `optional`.
+    pub fn new(values: Values<'_>, optional: OptionalAttributes) -> Self {
         let large_communities = values.large_communities.into_owned();
-        let rare = Rare { tag: values.tag, large_communities, ..rare };
+        let optional = OptionalAttributes { tag: values.tag, large_communities, ..optional };
         Self {
             next_hop: values.next_hop,
             origin: values.origin,
@@ -53,24 +53,32 @@ impl Attributes {
             med: values.med,
             local_pref: values.local_pref,
             communities: values.communities.into(),
-            rare: (rare != NOTHING_RARE).then(|| Box::new(rare)),
+            optional: (optional != NO_OPTIONAL_ATTRIBUTES).then(|| Box::new(optional)),
         }
     }
 
-    pub fn rare(&self) -> &Rare {
-        self.rare.as_deref().unwrap_or(&NOTHING_RARE)
+    pub fn optional(&self) -> &OptionalAttributes {
+        self.optional.as_deref().unwrap_or(&NO_OPTIONAL_ATTRIBUTES)
+    }
+
+    #[deprecated(note = "renamed to `optional`")]
+    pub fn rare(&self) -> &OptionalAttributes {
+        self.optional()
     }
 
     pub fn values(&self) -> Values<'_> {
         Values {
             next_hop: self.next_hop,
-            tag: self.rare().tag,
+            tag: self.optional().tag,
             origin: self.origin,
             as_path: Cow::Borrowed(&self.as_path),
             med: self.med,
             local_pref: self.local_pref,
             communities: Cow::Borrowed(&self.communities),
-            large_communities: Cow::Borrowed(&self.rare().large_communities),
+            large_communities: Cow::Borrowed(&self.optional().large_communities),
         }
     }
 }
+
+#[deprecated(note = "renamed to `OptionalAttributes`")]
+pub type Rare = OptionalAttributes;

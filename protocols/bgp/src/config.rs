@@ -45,7 +45,7 @@ impl<T> IndexMut<Version> for [T; 2] {
     }
 }
 
-/// Who we are to our peers.
+/// What our OPEN says about us.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub id: Ipv4Addr,
@@ -65,9 +65,9 @@ pub struct Transport {
     pub max_hops: Option<u8>,
 }
 
-/// What a session rests on, so that a change to it starts a new one.
+/// The settings that a session is opened with. Changing one resets the session.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Terms {
+pub struct SessionSettings {
     pub own: Identity,
     pub address: IpAddr,
     pub asn: AsNumber,
@@ -76,7 +76,7 @@ pub struct Terms {
     pub families: [bool; 2],
 }
 
-impl Terms {
+impl SessionSettings {
     pub fn is_internal(&self) -> bool {
         self.asn == self.own.asn
     }
@@ -84,16 +84,16 @@ impl Terms {
 
 #[derive(Clone)]
 pub struct Neighbour {
-    pub terms: Terms,
+    pub terms: SessionSettings,
     pub description: String,
     pub disabled: bool,
     pub passive: bool,
     pub delay_open: Duration,
-    /// We reflect routes to it and from it.
+    /// The peer is a route reflector client.
     pub client: bool,
     pub prefix_limit: Option<u32>,
     pub next_hops: [Option<IpAddr>; 2],
-    /// Without one, no route passes.
+    /// The import policies. With `None`, every route is rejected (RFC 8212); likewise for `export`.
     pub import: Option<Filter>,
     pub export: Option<Filter>,
     /// The least time between two rounds of advertisements.
@@ -102,7 +102,7 @@ pub struct Neighbour {
 
 #[derive(Clone, Default)]
 pub struct Config {
-    /// Ours, unless route reflection is switched off.
+    /// Our cluster identifier, unless route reflection is switched off.
     pub cluster: Option<Ipv4Addr>,
     /// How many equally good paths are used at most.
     pub multipath: usize,
@@ -112,3 +112,6 @@ pub struct Config {
     pub retention: [Duration; 2],
     pub neighbours: BTreeMap<IpAddr, Neighbour>,
 }
+
+#[deprecated(note = "renamed to `SessionSettings`")]
+pub type Terms = SessionSettings;

@@ -13,10 +13,12 @@ use rand::{RngExt, SeedableRng};
 use rustbgpd_wire::{Message, NotificationCode, RouteRefreshSubtype, Safi};
 
 use crate::config::{Neighbour, Version};
-use crate::speaker::{ConnectionId, Order};
-use crate::wire::{self, Agreement, Cease, Dialect, Notice, Restart, Update};
+use crate::speaker::{ConnectionId, TcpCommand};
+use crate::wire::{
+    self, Cease, GracefulRestart, NegotiatedCapabilities, Notification, Update, UpdateFormat,
+};
 pub(crate) use session::Session;
-use session::Stage;
+use session::State;
 
 /// The longest wait between attempts to connect, and the time that one may take.
 const RETRY: Duration = Duration::from_secs(32);
@@ -28,9 +30,9 @@ const HOLD_DOWN: Duration = Duration::from_mins(5);
 /// What all peers share.
 pub(crate) struct Context {
     pub now: Instant,
-    pub orders: Vec<Order>,
+    pub commands: Vec<TcpCommand>,
     /// Our graceful restart capability.
-    pub restart: Option<Restart>,
+    pub restart: Option<GracefulRestart>,
     pub is_traced: bool,
     random: StdRng,
 }
@@ -38,7 +40,7 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn new(now: Instant, seed: u64) -> Self {
         let random = StdRng::seed_from_u64(seed);
-        Self { now, orders: Vec::new(), restart: None, is_traced: false, random }
+        Self { now, commands: Vec::new(), restart: None, is_traced: false, random }
     }
 
     fn jitter(&mut self, time: Duration) -> Duration {
@@ -46,34 +48,34 @@ impl Context {
     }
 }
 
-/// What the tables must hear of.
+/// An event of a peering that affects the routing tables.
 pub(crate) enum Event {
     Up,
-    /// With the peer's capability, if it may be restarting.
-    Down(Option<Restart>),
+    /// The session has ended. If the peer may be restarting, this has its capability.
+    Down(Option<GracefulRestart>),
     Update(Update),
     Refresh(Version),
 }
 
 /// Why a session ends.
-enum Ending {
-    Told(Notice),
-    Heard(Notice),
+enum CloseReason {
+    Sent(Notification),
+    Received(Notification),
     Lost(String),
 }
 
-impl fmt::Display for Ending {
+impl fmt::Display for CloseReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Told(notice) => write!(f, "sent {notice}"),
-            Self::Heard(notice) => write!(f, "received {notice}"),
+            Self::Sent(notification) => write!(f, "sent {notification}"),
+            Self::Received(notification) => write!(f, "received {notification}"),
             Self::Lost(reason) => f.write_str(reason),
         }
     }
 }
 
 #[derive(Default)]
-struct Record {
+struct Statistics {
     last_error: Option<String>,
     /// How often the peering has come up.
     sessions: u64,
@@ -84,17 +86,17 @@ struct Record {
 
 pub(crate) struct Peer {
     pub neighbour: Neighbour,
-    /// One in each direction at most, and a third while it may replace one that is established.
+    /// At most one connection in each direction, and a third that may replace an established one.
     sessions: Vec<Session>,
     events: VecDeque<Event>,
     /// When we next try to connect, if there is no session then.
-    dial_at: Instant,
-    is_dialling: bool,
+    connect_at: Instant,
+    is_connecting: bool,
     failures: u32,
     held_until: Option<Instant>,
     /// When the peering last came up or went down.
     since: Instant,
-    record: Record,
+    statistics: Statistics,
 }
 
 impl Peer {
@@ -103,18 +105,18 @@ impl Peer {
             neighbour,
             sessions: Vec::new(),
             events: VecDeque::new(),
-            dial_at: now,
-            is_dialling: false,
+            connect_at: now,
+            is_connecting: false,
             failures: 0,
             held_until: None,
             since: now,
-            record: Record::default(),
+            statistics: Statistics::default(),
         }
     }
 
-    pub(crate) fn established(&self) -> Option<(&Session, &Agreement)> {
+    pub(crate) fn established(&self) -> Option<(&Session, &NegotiatedCapabilities)> {
         let session = self.sessions.iter().find(|session| session.is_established())?;
-        Some((session, session.agreement()?))
+        Some((session, session.negotiated()?))
     }
 
     fn is_idle(&self) -> bool {
@@ -139,58 +141,57 @@ impl Peer {
     pub(crate) fn reset(&mut self, cease: Cease, cx: &mut Context) {
         self.close_all(Some(&cease.into()), cx);
         (self.held_until, self.failures) = (None, 0);
-        self.dial_at = self.dial_at.min(cx.now + Duration::from_secs(1));
+        self.connect_at = self.connect_at.min(cx.now + Duration::from_secs(1));
     }
 
-    pub(crate) fn hold_down(&mut self, notice: &Notice, cx: &mut Context) {
-        self.close_all(Some(notice), cx);
+    pub(crate) fn hold_down(&mut self, notification: &Notification, cx: &mut Context) {
+        self.close_all(Some(notification), cx);
         self.held_until = Some(cx.now + HOLD_DOWN);
     }
 
-    /// Without a notice, a peer that knows graceful restart keeps our routes.
-    pub(crate) fn close_all(&mut self, notice: Option<&Notice>, cx: &mut Context) {
-        self.stop_dialling(cx);
+    /// Closes every connection. Without a NOTIFICATION, a peer that knows graceful restart keeps our routes.
+    pub(crate) fn close_all(&mut self, notification: Option<&Notification>, cx: &mut Context) {
+        self.abort_connect(cx);
         while !self.sessions.is_empty() {
-            let silent = || Ending::Lost("closed for a restart".to_owned());
-            self.close(0, &notice.cloned().map_or_else(silent, Ending::Told), cx);
+            let silent = || CloseReason::Lost("closed for a restart".to_owned());
+            self.close(0, &notification.cloned().map_or_else(silent, CloseReason::Sent), cx);
         }
     }
 
-    fn close(&mut self, index: usize, ending: &Ending, cx: &mut Context) {
+    fn close(&mut self, index: usize, reason: &CloseReason, cx: &mut Context) {
         let mut session = self.sessions.remove(index);
-        if let Ending::Told(notice) = ending {
-            session.send(notice.bytes(), cx);
+        if let CloseReason::Sent(notification) = reason {
+            session.send(notification.bytes(), cx);
         }
-        cx.orders.push(Order::Close(session.connection.id));
-        let is_collision =
-            matches!(ending, Ending::Told(n) | Ending::Heard(n) if n.is(Cease::Collision));
-        if let Stage::Established(agreed) = session.stage {
-            let is_silent = matches!(ending, Ending::Lost(_)) && cx.restart.is_some();
-            self.events.push_back(Event::Down(agreed.restart.filter(|_| is_silent)));
+        cx.commands.push(TcpCommand::Close(session.connection.id));
+        let is_collision = matches!(reason, CloseReason::Sent(n) | CloseReason::Received(n) if n.is(Cease::Collision));
+        if let State::Established(negotiated) = session.state {
+            let is_silent = matches!(reason, CloseReason::Lost(_)) && cx.restart.is_some();
+            self.events.push_back(Event::Down(negotiated.restart.filter(|_| is_silent)));
             if cx.now - std::mem::replace(&mut self.since, cx.now) >= STABLE {
                 self.failures = 0;
             }
-            tracing::warn!(peer = %self.neighbour.terms.address, "the peering is down: {ending}");
-            self.record.last_error = Some(ending.to_string());
+            tracing::warn!(peer = %self.neighbour.terms.address, "the peering is down: {reason}");
+            self.statistics.last_error = Some(reason.to_string());
         } else if !is_collision && self.sessions.is_empty() {
-            self.note_failure(ending);
+            self.note_failure(reason);
         }
         if self.sessions.is_empty() {
             self.back_off(cx);
         }
     }
 
-    /// The same failure is logged once.
+    /// Records why no session came up, and logs it unless it is the same as last time.
     fn note_failure(&mut self, failure: impl fmt::Display) {
         let text = failure.to_string();
-        if self.record.last_error.as_ref() != Some(&text) {
+        if self.statistics.last_error.as_ref() != Some(&text) {
             tracing::info!(peer = %self.neighbour.terms.address, "no peering yet: {text}");
-            self.record.last_error = Some(text);
+            self.statistics.last_error = Some(text);
         }
     }
 
     fn back_off(&mut self, cx: &mut Context) {
-        self.dial_at =
+        self.connect_at =
             cx.now + cx.jitter(RETRY.min(Duration::from_secs(1 << self.failures.min(8))));
         self.failures = self.failures.saturating_add(1);
     }
@@ -209,37 +210,37 @@ impl Peer {
 
     pub(crate) fn lost(&mut self, id: ConnectionId, reason: String, cx: &mut Context) {
         if let Some(index) = self.position(id) {
-            self.close(index, &Ending::Lost(reason), cx);
+            self.close(index, &CloseReason::Lost(reason), cx);
         }
     }
 
     /// Sends whole messages, of which `updates` are UPDATEs, if the peering is up.
     pub(crate) fn send(&mut self, bytes: Vec<u8>, updates: u64, cx: &mut Context) {
         if let Some(session) = self.sessions.iter_mut().find(|session| session.is_established()) {
-            self.record.updates_sent += updates;
+            self.statistics.updates_sent += updates;
             session.send(bytes, cx);
         }
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        let own = self.held_until.or(self.wants_to_dial().then_some(self.dial_at));
+        let own = self.held_until.or(self.wants_to_connect().then_some(self.connect_at));
         self.sessions.iter().filter_map(Session::deadline).chain(own).min()
     }
 
     pub(crate) fn run_timers(&mut self, cx: &mut Context) {
         self.held_until.take_if(|until| *until <= cx.now);
         for index in (0..self.sessions.len()).rev() {
-            if matches!(self.sessions[index].stage, Stage::Delaying(until) if until <= cx.now) {
+            if matches!(self.sessions[index].state, State::Delaying(until) if until <= cx.now) {
                 self.send_open(index, cx);
             }
-            if let Err(notice) = self.sessions[index].run_timers(cx) {
-                self.close(index, &Ending::Told(notice), cx);
+            if let Err(notification) = self.sessions[index].run_timers(cx) {
+                self.close(index, &CloseReason::Sent(notification), cx);
             }
         }
-        self.dial_if_due(cx);
+        self.connect_if_due(cx);
     }
 
-    /// Reads on until something happens that the tables must hear of.
+    /// Processes received messages until one of them affects the routing tables.
     pub(crate) fn next_event(&mut self, cx: &mut Context) -> Option<Event> {
         while self.events.is_empty() {
             let (index, message) =
@@ -247,65 +248,81 @@ impl Peer {
                     Some((index, wire::take(&mut one.input).transpose()?))
                 })?;
             let id = self.sessions[index].connection.id;
-            let heard = message.map_err(Ending::Told).and_then(|one| self.hear(index, one, cx));
-            if let (Err(ending), Some(index)) = (heard, self.position(id)) {
-                self.close(index, &ending, cx);
+            let handled = message
+                .map_err(CloseReason::Sent)
+                .and_then(|one| self.handle_message(index, one, cx));
+            if let (Err(reason), Some(index)) = (handled, self.position(id)) {
+                self.close(index, &reason, cx);
             }
         }
         self.events.pop_front()
     }
 
-    fn hear(&mut self, index: usize, message: Message, cx: &mut Context) -> Result<(), Ending> {
+    fn handle_message(
+        &mut self,
+        index: usize,
+        message: Message,
+        cx: &mut Context,
+    ) -> Result<(), CloseReason> {
         let peer = self.neighbour.terms.address;
         if cx.is_traced && !matches!(message, Message::Update(_)) {
             tracing::info!(%peer, "received {message:?}");
         }
         let session = &mut self.sessions[index];
-        session.heard_at = cx.now;
-        match (message, session.stage) {
-            (Message::Notification(message), _) => return Err(Ending::Heard(message.into())),
-            (Message::Open(open), Stage::Delaying(_) | Stage::OpenSent) => {
-                self.opened(index, &open, cx).map_err(Ending::Told)?;
+        session.received_at = cx.now;
+        match (message, session.state) {
+            (Message::Notification(message), _) => {
+                return Err(CloseReason::Received(message.into()));
             }
-            (Message::Keepalive, Stage::OpenConfirm(agreed)) => self.establish(index, agreed, cx),
-            (Message::Keepalive, Stage::Established(_)) => {}
-            (Message::Update(message), Stage::Established(agreed)) => {
+            (Message::Open(open), State::Delaying(_) | State::OpenSent) => {
+                self.opened(index, &open, cx).map_err(CloseReason::Sent)?;
+            }
+            (Message::Keepalive, State::OpenConfirm(negotiated)) => {
+                self.establish(index, negotiated, cx)
+            }
+            (Message::Keepalive, State::Established(_)) => {}
+            (Message::Update(message), State::Established(negotiated)) => {
                 let internal = self.neighbour.terms.is_internal();
-                let update =
-                    Update::read(&message, Dialect { four_byte: agreed.four_byte, internal });
-                self.take_update(update.map_err(Ending::Told)?, cx);
+                let update = Update::read(
+                    &message,
+                    UpdateFormat { four_byte: negotiated.four_byte, internal },
+                );
+                self.take_update(update.map_err(CloseReason::Sent)?, cx);
             }
-            (Message::RouteRefresh(request), Stage::Established(_)) => {
+            (Message::RouteRefresh(request), State::Established(_)) => {
                 let is_plain = request.safi() == Some(Safi::Unicast)
                     && request.subtype() == RouteRefreshSubtype::Normal;
                 let version = request.afi().and_then(Version::of_afi).filter(|_| is_plain);
                 self.events.extend(version.map(Event::Refresh));
             }
-            (_, stage) => {
-                let subcode = match stage {
-                    Stage::Delaying(_) => 0,
-                    Stage::OpenSent => 1,
-                    Stage::OpenConfirm(_) => 2,
-                    Stage::Established(_) => 3,
+            (_, state) => {
+                let subcode = match state {
+                    State::Delaying(_) => 0,
+                    State::OpenSent => 1,
+                    State::OpenConfirm(_) => 2,
+                    State::Established(_) => 3,
                 };
-                return Err(Ending::Told(Notice::new(NotificationCode::FsmError, subcode)));
+                return Err(CloseReason::Sent(Notification::new(
+                    NotificationCode::FsmError,
+                    subcode,
+                )));
             }
         }
         Ok(())
     }
 
     fn take_update(&mut self, update: Update, cx: &Context) {
-        let (peer, record) = (self.neighbour.terms.address, &mut self.record);
-        record.updates_received += 1;
+        let (peer, statistics) = (self.neighbour.terms.address, &mut self.statistics);
+        statistics.updates_received += 1;
         if cx.is_traced {
             tracing::info!(%peer, "received {update:?}");
         }
         if let Some(fault) = &update.fault {
-            record.faulty_updates += 1;
-            // Ever more rarely, so that a peer cannot fill the log.
-            if record.faulty_updates <= 16 || record.faulty_updates.is_power_of_two() {
+            statistics.faulty_updates += 1;
+            // These are logged ever more rarely, so that a peer cannot fill the log.
+            if statistics.faulty_updates <= 16 || statistics.faulty_updates.is_power_of_two() {
                 let withdrawn = &update.withdrawn[..update.withdrawn.len().min(4)];
-                tracing::warn!(%peer, so_far = record.faulty_updates, ?withdrawn, "a faulty UPDATE: {fault}");
+                tracing::warn!(%peer, so_far = statistics.faulty_updates, ?withdrawn, "a faulty UPDATE: {fault}");
             }
         }
         self.events.push_back(Event::Update(update));

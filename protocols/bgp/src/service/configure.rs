@@ -11,7 +11,7 @@ use xrl_interfaces::rib_control_v0_1::{Client as RibControl, GetRestartResults};
 
 use super::draft::{Draft, PeerDraft, Reflection, SpeakerDraft};
 use super::{Service, rib, sockets};
-use crate::config::{Config, Identity, Neighbour, Terms, Transport, Version};
+use crate::config::{Config, Identity, Neighbour, SessionSettings, Transport, Version};
 
 const MAX_PATHS: u32 = 64;
 /// The capability has twelve bits for it.
@@ -61,7 +61,7 @@ fn neighbour(args: &config::SetPeerArgs<'_>) -> Result<Neighbour, Error> {
     require(!matches!(args.holdtime, 1 | 2), "holdtime must be 0, or 3 or more")?;
     require(args.ipv4 || args.ipv6, "switch on ipv4-unicast or ipv6-unicast")?;
     let seconds = |seconds: u32| Duration::from_secs(seconds.into());
-    let terms = Terms {
+    let terms = SessionSettings {
         own: Identity { id: Ipv4Addr::UNSPECIFIED, asn: AsNumber(0), four_byte: false },
         address,
         asn: args.peer_as.parse().map_err(Error::failed)?,
@@ -182,7 +182,7 @@ impl config::Handler for Service {
 
     fn apply(&mut self) -> Reply<()> {
         let (router, names_policies) = (self.router.clone(), self.draft.names_policies());
-        let gather = async move {
+        let from_wire_attributes = async move {
             let definitions = if names_policies {
                 Definitions::fetch(&router).await?
             } else {
@@ -190,7 +190,7 @@ impl config::Handler for Service {
             };
             Ok::<_, Error>((definitions, RibControl::new(&router, rib::CLASS).get_restart().await?))
         };
-        self.tasks.reply_after(gather, |service, gathered| {
+        self.tasks.reply_after(from_wire_attributes, |service, gathered| {
             let (definitions, restart) = gathered?;
             service.adopt(&definitions, &restart)
         })

@@ -60,7 +60,7 @@ impl Service {
         tokio::select! {
             work = self.tasks.next() => work,
             news = self.network.next() => Box::new(|service| {
-                service.speaker.hear(news, Instant::now());
+                service.speaker.handle_tcp(news, Instant::now());
                 Ok(())
             }),
             Some(()) = timer => Box::new(|_| Ok(())),
@@ -75,7 +75,7 @@ impl Service {
     }
 
     fn pass_orders(&mut self) {
-        for order in self.speaker.take_orders() {
+        for order in self.speaker.take_commands() {
             self.network.obey(order);
         }
     }

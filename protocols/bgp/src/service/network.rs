@@ -19,7 +19,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::sockets;
 use crate::config::{Config, Transport, Version};
-use crate::speaker::{ConnectionId, News, Order};
+use crate::speaker::{ConnectionId, TcpCommand, TcpEvent};
 
 /// What one peer may hand the speaker before the others have their turn.
 const CHUNK_BYTES: usize = 16 << 10;
@@ -27,7 +27,7 @@ const CHUNK_BYTES: usize = 16 << 10;
 const LINGER: Duration = Duration::from_secs(1);
 
 enum Report {
-    News(News),
+    TcpEvent(TcpEvent),
     /// With whether we made it.
     Stream(IpAddr, TcpStream, bool),
 }
@@ -116,44 +116,50 @@ impl Network {
         Ok(())
     }
 
-    pub(super) fn obey(&mut self, order: Order) {
+    pub(super) fn obey(&mut self, order: TcpCommand) {
         match order {
-            Order::Connect(peer, transport) => {
+            TcpCommand::Connect(peer, transport) => {
                 let reports = self.reports.clone();
                 let attempt = spawn_local(async move {
                     let report = match sockets::connect(peer, &transport).await {
                         Ok(stream) => Report::Stream(peer, stream, true),
-                        Err(error) => Report::News(News::CannotConnect(peer, error.to_string())),
+                        Err(error) => {
+                            Report::TcpEvent(TcpEvent::CannotConnect(peer, error.to_string()))
+                        }
                     };
                     drop(reports.send(report).await);
                 });
                 self.attempts.insert(peer, AbortOnDropHandle::new(attempt));
             }
-            Order::Abandon(peer) => drop(self.attempts.remove(&peer)),
+            TcpCommand::Abandon(peer) => drop(self.attempts.remove(&peer)),
             // A link that has failed is about to say so.
-            Order::Send(id, bytes) => drop(self.links.get(&id).map(|link| link.queue.send(bytes))),
-            Order::Close(id) => drop(self.links.remove(&id)),
+            TcpCommand::Send(id, bytes) => {
+                drop(self.links.get(&id).map(|link| link.queue.send(bytes)))
+            }
+            TcpCommand::Close(id) => drop(self.links.remove(&id)),
         }
     }
 
     /// Waits for news. Safe to use in `select!`.
-    pub(super) async fn next(&mut self) -> News {
+    pub(super) async fn next(&mut self) -> TcpEvent {
         loop {
             match self.inbox.recv().await {
-                Some(Report::News(news)) => return news,
-                Some(Report::Stream(peer, stream, outgoing)) => match self
-                    .adopt(peer, stream, outgoing)
-                {
-                    Ok(news) => return news,
-                    Err(error) if outgoing => return News::CannotConnect(peer, error.to_string()),
-                    Err(error) => tracing::debug!(%peer, "refused a connection: {error}"),
-                },
+                Some(Report::TcpEvent(news)) => return news,
+                Some(Report::Stream(peer, stream, outgoing)) => {
+                    match self.adopt(peer, stream, outgoing) {
+                        Ok(news) => return news,
+                        Err(error) if outgoing => {
+                            return TcpEvent::CannotConnect(peer, error.to_string());
+                        }
+                        Err(error) => tracing::debug!(%peer, "refused a connection: {error}"),
+                    }
+                }
                 None => std::future::pending().await,
             }
         }
     }
 
-    fn adopt(&mut self, peer: IpAddr, stream: TcpStream, outgoing: bool) -> io::Result<News> {
+    fn adopt(&mut self, peer: IpAddr, stream: TcpStream, outgoing: bool) -> io::Result<TcpEvent> {
         let transport =
             self.transports.get(&peer).ok_or_else(|| io::Error::other("no such peer"))?;
         if let Some(hops) = transport.max_hops {
@@ -175,7 +181,7 @@ impl Network {
             self.reports.clone(),
         ));
         self.links.insert(id, Link { queue, _open: closed.drop_guard() });
-        Ok(News::Connected(connection))
+        Ok(TcpEvent::Connected(connection))
     }
 
     /// Waits until the closed connections have delivered their last words.
@@ -221,11 +227,13 @@ async fn read(mut reader: ReadHalf<'_>, id: ConnectionId, reports: &mpsc::Sender
         let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
         match reader.read_buf(&mut chunk).await {
             Ok(0) => break "the peer closed the connection".to_owned(),
-            Ok(_) => drop(reports.send(Report::News(News::Received(id, chunk.freeze()))).await),
+            Ok(_) => {
+                drop(reports.send(Report::TcpEvent(TcpEvent::Received(id, chunk.freeze()))).await)
+            }
             Err(error) => break format!("the connection failed: {error}"),
         }
     };
-    drop(reports.send(Report::News(News::Lost(id, reason))).await);
+    drop(reports.send(Report::TcpEvent(TcpEvent::Lost(id, reason))).await);
 }
 
 /// It leaves a failure for the reader to report, behind any notification that has come.
@@ -239,7 +247,7 @@ async fn write(
         if writer.write_all(&bytes).await.is_err() {
             return;
         }
-        drop(reports.send(Report::News(News::Sent(id, bytes.len()))).await);
+        drop(reports.send(Report::TcpEvent(TcpEvent::Sent(id, bytes.len()))).await);
     }
     drop(writer.shutdown().await);
 }

@@ -9,7 +9,7 @@ use xrl::{Error, Reply};
 use xrl_interfaces::{bgp_control_v0_1 as control, bgp_query_v0_1 as query};
 
 use super::Service;
-use crate::speaker::{Clearing, View};
+use crate::speaker::{ClearMode, View};
 
 pub(super) fn parse<T: FromStr>(text: &str) -> Result<T, Error> {
     text.parse().map_err(|_| Error::failed(format_args!("{text:.80?} is no address or prefix")))
@@ -50,10 +50,10 @@ impl query::Handler for Service {
 
 impl control::Handler for Service {
     fn clear(&mut self, peer: &str, how: &str) -> Reply<u32> {
-        let clearing = match how {
-            "reset" => Clearing::Reset,
-            "in" => Clearing::Inbound,
-            "out" => Clearing::Outbound,
+        let mode = match how {
+            "reset" => ClearMode::Reset,
+            "in" => ClearMode::Inbound,
+            "out" => ClearMode::Outbound,
             _ => Err(Error::bad_args("a peering is cleared by reset, in or out"))?,
         };
         let peers = match peer {
@@ -61,6 +61,6 @@ impl control::Handler for Service {
             _ => vec![self.peer(peer)?],
         };
         let now = Instant::now();
-        Ok(peers.into_iter().map(|peer| u32::from(self.speaker.clear(peer, clearing, now))).sum())
+        Ok(peers.into_iter().map(|peer| u32::from(self.speaker.clear(peer, mode, now))).sum())
     }
 }

@@ -12,7 +12,7 @@ use xrl_interfaces::{rib_watch_v0_1 as watch, rib_watcher_v0_1 as watcher, route
 use super::Service;
 use super::query::parse;
 use crate::config::Version;
-use crate::speaker::Foreign;
+use crate::speaker::RedistributedRoute;
 
 pub(super) const CLASS: &str = "rib";
 /// Our tables in the RIB: for external peers' routes, and for internal ones'.
@@ -140,7 +140,7 @@ impl Service {
             .rib
             .as_mut()
             .filter(|rib| rib.in_flight < CALLS_IN_FLIGHT && self.is_configured)?;
-        let watches = self.speaker.take_watches();
+        let watches = self.speaker.take_next_hop_changes();
         if !watches.is_empty() {
             let addresses: Vec<_> = watches.keys().map(ToString::to_string).collect();
             let (addresses, wanted) = (addresses.iter().map(String::as_str), watches.into_values());
@@ -191,7 +191,7 @@ impl Service {
 
 impl watcher::Handler for Service {
     fn next_hop_changed(&mut self, address: &str, reachable: bool, metric: u32) -> Reply<()> {
-        self.speaker.set_reach(parse(address)?, reachable.then_some(metric));
+        self.speaker.set_reachability(parse(address)?, reachable.then_some(metric));
         Ok(())
     }
 
@@ -206,17 +206,13 @@ impl watcher::Handler for Service {
         for (net, next_hop, metric, tag) in
             izip!(args.networks, args.nexthops, args.metrics, args.tags)
         {
-            let route = if next_hop.is_empty() {
-                Err(&*protocol)
+            if next_hop.is_empty() {
+                self.speaker.remove_redistributed(parse(net)?, Some(&protocol));
             } else {
-                Ok(Foreign {
-                    protocol: Rc::clone(&protocol),
-                    next_hop: parse(next_hop)?,
-                    metric,
-                    tag,
-                })
-            };
-            self.speaker.set_foreign(parse(net)?, route);
+                let (protocol, next_hop) = (Rc::clone(&protocol), parse(next_hop)?);
+                let route = RedistributedRoute { protocol, next_hop, metric, tag };
+                self.speaker.add_redistributed(parse(net)?, route);
+            }
         }
         if args.complete {
             self.speaker.set_awaited(version, args.protocol, false);

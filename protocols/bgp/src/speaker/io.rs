@@ -23,7 +23,7 @@ pub struct Connection {
     pub link_local: Option<Ipv6Addr>,
 }
 
-pub enum News {
+pub enum TcpEvent {
     Connected(Connection),
     CannotConnect(IpAddr, String),
     Received(ConnectionId, Bytes),
@@ -32,7 +32,7 @@ pub enum News {
     Lost(ConnectionId, String),
 }
 
-pub enum Order {
+pub enum TcpCommand {
     /// It replaces an attempt that is under way.
     Connect(IpAddr, Transport),
     Abandon(IpAddr),

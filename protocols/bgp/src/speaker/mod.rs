@@ -1,4 +1,5 @@
-//! The whole protocol without I/O: news and time come in, orders and batches of routes go out.
+//! The whole protocol without I/O: TCP events and time come in, TCP commands and batches of routes
+//! go out.
 
 /// Runs `$body` with `$table` bound to the table of the family that `$version` names.
 macro_rules! for_version {
@@ -29,11 +30,11 @@ use xrl_interfaces::{Ipv4, Ipv6};
 
 use crate::config::{Config, Neighbour, Version};
 use crate::peer::{Context, Event, Peer};
-pub use crate::table::{Batch, Foreign, Reach, View, Way};
+pub use crate::table::{Batch, NextHopGroup, Reachability, RedistributedRoute, View};
 use crate::table::{Peering, Table};
-use crate::wire::{Cease, Dialect, Notice, Restart};
-pub use io::{Connection, ConnectionId, News, Order};
-pub use operate::Clearing;
+use crate::wire::{Cease, GracefulRestart, Notification, UpdateFormat};
+pub use io::{Connection, ConnectionId, TcpCommand, TcpEvent};
+pub use operate::ClearMode;
 use restart::Deferral;
 
 /// Peers that get routes in one turn. The others follow, after the sockets have had theirs.
@@ -83,10 +84,10 @@ impl Speaker {
                 (Some(peer), None) => peer.reset(Cease::Deconfigured, &mut self.cx),
                 (None, new) => self.peers.extend(new.map(|new| (address, Peer::new(new, now)))),
             }
-            self.follow(address);
+            self.process_peer_events(address);
             self.connect_tables(address);
             self.enforce_limit(address);
-            self.follow(address);
+            self.process_peer_events(address);
             match self.config.neighbours.get(&address).filter(|neighbour| !neighbour.disabled) {
                 Some(Neighbour { import, .. }) => {
                     self.v4.filter_stale(address, import.as_ref());
@@ -98,26 +99,33 @@ impl Speaker {
         self.peers.retain(|address, _| self.config.neighbours.contains_key(address));
     }
 
-    pub fn hear(&mut self, news: News, now: Instant) {
-        let address = match &news {
-            News::CannotConnect(peer, _) => *peer,
-            News::Connected(Connection { id, .. })
-            | News::Received(id, _)
-            | News::Sent(id, _)
-            | News::Lost(id, _) => id.peer,
+    #[deprecated(note = "renamed to `handle_tcp`")]
+    pub fn hear(&mut self, event: TcpEvent, now: Instant) {
+        self.handle_tcp(event, now);
+    }
+
+    pub fn handle_tcp(&mut self, event: TcpEvent, now: Instant) {
+        let address = match &event {
+            TcpEvent::CannotConnect(peer, _) => *peer,
+            TcpEvent::Connected(Connection { id, .. })
+            | TcpEvent::Received(id, _)
+            | TcpEvent::Sent(id, _)
+            | TcpEvent::Lost(id, _) => id.peer,
         };
         let cx = &mut self.cx;
         cx.now = now;
-        match (self.peers.get_mut(&address), news) {
-            (Some(peer), News::Connected(connection)) => peer.connected(connection, cx),
-            (Some(peer), News::CannotConnect(_, reason)) => peer.dial_failed(&reason, cx),
-            (Some(peer), News::Received(id, bytes)) => peer.received(id, &bytes),
-            (Some(peer), News::Sent(id, count)) => peer.sent(id, count, now),
-            (Some(peer), News::Lost(id, reason)) => peer.lost(id, reason, cx),
-            (None, News::Connected(connection)) => cx.orders.push(Order::Close(connection.id)),
+        match (self.peers.get_mut(&address), event) {
+            (Some(peer), TcpEvent::Connected(connection)) => peer.connected(connection, cx),
+            (Some(peer), TcpEvent::CannotConnect(_, reason)) => peer.connect_failed(&reason, cx),
+            (Some(peer), TcpEvent::Received(id, bytes)) => peer.received(id, &bytes),
+            (Some(peer), TcpEvent::Sent(id, count)) => peer.sent(id, count, now),
+            (Some(peer), TcpEvent::Lost(id, reason)) => peer.lost(id, reason, cx),
+            (None, TcpEvent::Connected(connection)) => {
+                cx.commands.push(TcpCommand::Close(connection.id))
+            }
             (None, _) => {}
         }
-        self.follow(address);
+        self.process_peer_events(address);
     }
 
     /// Does all that has come due, and a slice of the long work.
@@ -129,7 +137,7 @@ impl Speaker {
             address
         });
         for address in due.collect::<Vec<_>>() {
-            self.follow(address);
+            self.process_peer_events(address);
         }
         for version in Version::BOTH {
             for_version!(self, version, |table| {
@@ -137,7 +145,7 @@ impl Speaker {
                     tracing::warn!(%peer, "its stale {} routes have expired", version.name());
                     table.drop_stale(peer);
                 }
-                table.advance_review();
+                table.scan_slice();
             });
         }
         self.end_deferrals_if_due();
@@ -146,18 +154,23 @@ impl Speaker {
 
     /// When [`Self::advance`] next has something to do.
     pub fn deadline(&self) -> Option<Instant> {
-        let is_reviewing = self.v4.is_reviewing() || self.v6.is_reviewing();
+        let is_scanning = self.v4.is_scanning() || self.v6.is_scanning();
         let peers = self.peers.iter().flat_map(|(&address, peer)| {
             peer.deadline().into_iter().chain(self.due_for(address, peer).into_iter().flatten())
         });
         let expiries = [self.v4.next_expiry(), self.v6.next_expiry()].into_iter().flatten();
         let deferrals = self.deferrals.iter().flatten().map(|deferral| deferral.until);
         let others = expiries.map(|(at, _)| at).chain(deferrals);
-        peers.chain(others).chain(is_reviewing.then_some(self.cx.now)).min()
+        peers.chain(others).chain(is_scanning.then_some(self.cx.now)).min()
     }
 
-    pub fn take_orders(&mut self) -> Vec<Order> {
-        std::mem::take(&mut self.cx.orders)
+    #[deprecated(note = "renamed to `take_commands`")]
+    pub fn take_orders(&mut self) -> Vec<TcpCommand> {
+        self.take_commands()
+    }
+
+    pub fn take_commands(&mut self) -> Vec<TcpCommand> {
+        std::mem::take(&mut self.cx.commands)
     }
 
     /// When each table has something for a peer that can take it.
@@ -189,8 +202,8 @@ impl Speaker {
         }
     }
 
-    /// Takes in all that has happened to a peer.
-    fn follow(&mut self, address: IpAddr) {
+    /// Passes a peer's pending events on to the tables.
+    fn process_peer_events(&mut self, address: IpAddr) {
         while let Some(event) =
             self.peers.get_mut(&address).and_then(|peer| peer.next_event(&mut self.cx))
         {
@@ -214,12 +227,12 @@ impl Speaker {
     }
 
     fn peering_up(&mut self, address: IpAddr) {
-        let Some((_, &agreed)) = self.peers.get(&address).and_then(Peer::established) else {
+        let Some((_, &negotiated)) = self.peers.get(&address).and_then(Peer::established) else {
             return;
         };
         self.connect_tables(address);
         for version in Version::BOTH {
-            let restart = agreed.restart.filter(|_| agreed.families[version]);
+            let restart = negotiated.restart.filter(|_| negotiated.families[version]);
             for_version!(self, version, |table| {
                 if restart.is_some_and(|restart| restart.preserved[version] == Some(true)) {
                     table.prolong_stale(address, self.cx.now);
@@ -233,7 +246,7 @@ impl Speaker {
         }
     }
 
-    fn peering_down(&mut self, address: IpAddr, restart: Option<Restart>) {
+    fn peering_down(&mut self, address: IpAddr, restart: Option<GracefulRestart>) {
         for version in Version::BOTH {
             let restart = restart.filter(|restart| restart.preserved[version].is_some());
             let until = restart.map(|one| self.cx.now + Duration::from_secs(one.seconds.into()));
@@ -244,10 +257,10 @@ impl Speaker {
     /// Tells the tables the rules of a peering that is up.
     fn connect_tables(&mut self, address: IpAddr) {
         let Some(peer) = self.peers.get(&address) else { return };
-        let (neighbour, Some((session, agreed))) = (&peer.neighbour, peer.established()) else {
+        let (neighbour, Some((session, negotiated))) = (&peer.neighbour, peer.established()) else {
             return;
         };
-        for version in Version::BOTH.into_iter().filter(|&version| agreed.families[version]) {
+        for version in Version::BOTH.into_iter().filter(|&version| negotiated.families[version]) {
             let on_link = session.connection.addresses[version];
             let next_hop = neighbour.next_hops[version].or(on_link);
             if next_hop.is_none() {
@@ -262,9 +275,9 @@ impl Speaker {
                 own: neighbour.terms.own,
                 cluster: self.config.cluster,
                 address,
-                id: agreed.id,
-                dialect: Dialect {
-                    four_byte: agreed.four_byte,
+                id: negotiated.id,
+                format: UpdateFormat {
+                    four_byte: negotiated.four_byte,
                     internal: neighbour.terms.is_internal(),
                 },
                 client: neighbour.client,
@@ -283,9 +296,27 @@ impl Speaker {
         let Some(limit) = peer.neighbour.prefix_limit else { return };
         let counts = [self.v4.counts(address), self.v6.counts(address)];
         if counts.iter().flatten().map(|counts| counts.received).sum::<u32>() > limit {
-            let notice =
-                Notice::from(Cease::PrefixLimit).because(format_args!("the limit is {limit}"));
-            peer.hold_down(&notice, &mut self.cx);
+            let notification = Notification::from(Cease::PrefixLimit)
+                .because(format_args!("the limit is {limit}"));
+            peer.hold_down(&notification, &mut self.cx);
         }
     }
 }
+
+#[deprecated(note = "renamed to `ClearMode`")]
+pub type Clearing = ClearMode;
+
+#[deprecated(note = "renamed to `RedistributedRoute`")]
+pub type Foreign = RedistributedRoute;
+
+#[deprecated(note = "renamed to `TcpEvent`")]
+pub type News = TcpEvent;
+
+#[deprecated(note = "renamed to `TcpCommand`")]
+pub type Order = TcpCommand;
+
+#[deprecated(note = "renamed to `Reachability`")]
+pub type Reach = Reachability;
+
+#[deprecated(note = "renamed to `NextHopGroup`")]
+pub type Way<F> = NextHopGroup<F>;

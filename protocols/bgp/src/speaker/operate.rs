@@ -14,7 +14,7 @@ use crate::table::Table;
 use crate::wire::{self, Cease};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Clearing {
+pub enum ClearMode {
     /// Start a new session.
     Reset,
     /// Ask for the peer's routes again.
@@ -29,11 +29,6 @@ fn list<F: Family>(
     net: F::Net,
     after: Option<IpNet>,
 ) -> (Vec<Value>, Option<IpNet>) {
-    // A host's address means the prefix that it falls under.
-    if F::first(net) == F::last(net) {
-        let covering = table.covering(net);
-        return (covering.map(|net| table.describe(view, net)).unwrap_or_default(), None);
-    }
     let (rows, resume) = table.list(view, net, after.and_then(F::net));
     (rows, resume.map(Into::into))
 }
@@ -44,21 +39,21 @@ impl Speaker {
     }
 
     /// Returns whether the peer could be asked.
-    pub fn clear(&mut self, address: IpAddr, clearing: Clearing, now: Instant) -> bool {
+    pub fn clear(&mut self, address: IpAddr, mode: ClearMode, now: Instant) -> bool {
         let Some(peer) = self.peers.get_mut(&address) else { return false };
         self.cx.now = now;
-        match (clearing, peer.established().map(|(_, agreed)| *agreed)) {
-            (Clearing::Reset, _) => {
+        match (mode, peer.established().map(|(_, negotiated)| *negotiated)) {
+            (ClearMode::Reset, _) => {
                 peer.reset(Cease::Reset, &mut self.cx);
-                self.follow(address);
+                self.process_peer_events(address);
                 self.peering_down(address, None);
             }
-            (Clearing::Outbound, Some(_)) => {
+            (ClearMode::Outbound, Some(_)) => {
                 self.v4.refresh(address);
                 self.v6.refresh(address);
             }
-            (Clearing::Inbound, Some(agreed)) if agreed.refresh => {
-                for version in Version::BOTH.into_iter().filter(|&one| agreed.families[one]) {
+            (ClearMode::Inbound, Some(negotiated)) if negotiated.refresh => {
+                for version in Version::BOTH.into_iter().filter(|&one| negotiated.families[one]) {
                     let request = RouteRefreshMessage::new(version.afi(), Safi::Unicast);
                     peer.send(wire::bytes(&Message::RouteRefresh(request)), 0, &mut self.cx);
                 }
@@ -68,7 +63,7 @@ impl Speaker {
         true
     }
 
-    /// Closes every session, and with no reason given does so as if we had crashed.
+    /// Closes every session. Without a reason no NOTIFICATION is sent, so peers keep our routes.
     pub fn stop(&mut self, reason: Option<Cease>) {
         for peer in self.peers.values_mut() {
             peer.close_all(reason.map(Into::into).as_ref(), &mut self.cx);
@@ -91,7 +86,7 @@ impl Speaker {
         json!({
             "peers": peers.collect::<Value>(),
             "prefixes": { "ipv4": self.v4.len(), "ipv6": self.v6.len() },
-            "distinct_paths": self.v4.paths() + self.v6.paths(),
+            "distinct_paths": self.v4.distinct_paths() + self.v6.distinct_paths(),
             "restarting": self.deferrals.iter().any(Option::is_some),
         })
     }

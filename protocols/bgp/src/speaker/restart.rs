@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use super::Speaker;
 use crate::config::Version;
-use crate::wire::Restart;
+use crate::wire::GracefulRestart;
 
 /// One family's wait for its peers.
 pub(super) struct Deferral {
     pub until: Instant,
-    /// Those that have sent all their routes, or will not say when they have.
+    /// The peers that have sent all their routes, or will not say when they have.
     pub finished: BTreeSet<IpAddr>,
 }
 
@@ -35,7 +35,7 @@ impl Speaker {
 
     pub(super) fn update_capability(&mut self) {
         let can_preserve = |version: Version| !self.config.retention[version].is_zero();
-        self.cx.restart = self.config.restart_seconds.map(|seconds| Restart {
+        self.cx.restart = self.config.restart_seconds.map(|seconds| GracefulRestart {
             is_restarting: self.deferrals.iter().any(Option::is_some),
             seconds,
             preserved: Version::BOTH.map(|one| can_preserve(one).then_some(self.preserved[one])),

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use xrl_interfaces::{Ipv4, Ipv6};
 
-use super::{Batch, Foreign, Reach, Speaker};
+use super::{Batch, Reachability, RedistributedRoute, Speaker};
 use crate::config::Version;
-use crate::wire::{Cease, Notice};
+use crate::wire::{Cease, Notification};
 
 impl Speaker {
     pub fn next_batch4(&mut self) -> Option<Batch<Ipv4>> {
@@ -29,15 +29,27 @@ impl Speaker {
         for_version!(self, version, |table| !table.is_deferring && table.rib_backlog() == 0)
     }
 
-    /// The next hops that the RIB must begin, or cease, to watch.
-    pub fn take_watches(&mut self) -> BTreeMap<IpAddr, bool> {
-        self.v4.take_watches().into_iter().chain(self.v6.take_watches()).collect()
+    /// The next hops that the RIB must begin (true) or cease (false) to track.
+    pub fn take_next_hop_changes(&mut self) -> BTreeMap<IpAddr, bool> {
+        let ipv4 = self.v4.take_next_hop_changes();
+        ipv4.into_iter().chain(self.v6.take_next_hop_changes()).collect()
     }
 
-    /// `metric` is that of the interior route to the next hop, if there is one.
+    #[deprecated(note = "renamed to `take_next_hop_changes`")]
+    pub fn take_watches(&mut self) -> BTreeMap<IpAddr, bool> {
+        self.take_next_hop_changes()
+    }
+
+    /// Says whether an interior route leads to a next hop, and with which metric.
+    pub fn set_reachability(&mut self, next_hop: IpAddr, metric: Option<u32>) {
+        let reachability = metric.map_or(Reachability::Unreachable, Reachability::Reachable);
+        let version = Version::of(next_hop);
+        for_version!(self, version, |table| table.set_reachability(next_hop, reachability));
+    }
+
+    #[deprecated(note = "renamed to `set_reachability`")]
     pub fn set_reach(&mut self, next_hop: IpAddr, metric: Option<u32>) {
-        let reach = metric.map_or(Reach::Unreachable, Reach::Reachable);
-        for_version!(self, Version::of(next_hop), |table| table.set_reach(next_hop, reach));
+        self.set_reachability(next_hop, metric);
     }
 
     /// The other protocols that an export policy names.
@@ -51,19 +63,30 @@ impl Speaker {
 
     /// Says whether the first routes of one of the RIB's protocols are still to come.
     pub fn set_awaited(&mut self, version: Version, protocol: &str, is_awaited: bool) {
-        let awaited = for_version!(self, version, |table| &mut table.awaited);
-        if is_awaited {
-            awaited.insert(protocol.to_owned())
-        } else {
-            awaited.remove(protocol)
-        };
+        for_version!(self, version, |table| table.set_awaited(protocol, is_awaited));
     }
 
-    /// Sets another protocol's route, or takes away that of the protocol named.
-    pub fn set_foreign(&mut self, net: IpNet, route: Result<Foreign, &str>) {
+    /// Sets another protocol's route for a prefix.
+    pub fn add_redistributed(&mut self, net: IpNet, route: RedistributedRoute) {
         match net.trunc() {
-            IpNet::V4(net) => self.v4.set_foreign(net, route),
-            IpNet::V6(net) => self.v6.set_foreign(net, route),
+            IpNet::V4(net) => self.v4.add_redistributed(net, route),
+            IpNet::V6(net) => self.v6.add_redistributed(net, route),
+        }
+    }
+
+    /// Removes another protocol's route, if it is from `protocol` or none is named.
+    pub fn remove_redistributed(&mut self, net: IpNet, protocol: Option<&str>) {
+        match net.trunc() {
+            IpNet::V4(net) => self.v4.remove_redistributed(net, protocol),
+            IpNet::V6(net) => self.v6.remove_redistributed(net, protocol),
+        }
+    }
+
+    #[deprecated(note = "use `add_redistributed` or `remove_redistributed`")]
+    pub fn set_foreign(&mut self, net: IpNet, route: Result<RedistributedRoute, &str>) {
+        match route {
+            Ok(route) => self.add_redistributed(net, route),
+            Err(protocol) => self.remove_redistributed(net, Some(protocol)),
         }
     }
 
@@ -73,16 +96,16 @@ impl Speaker {
 
     /// Takes down the peerings that have brought a route for which there is no room.
     pub fn no_room(&mut self, net: IpNet, reason: &str) {
-        let suppliers = match net.trunc() {
-            IpNet::V4(net) => self.v4.suppliers(net),
-            IpNet::V6(net) => self.v6.suppliers(net),
+        let selected_peers = match net.trunc() {
+            IpNet::V4(net) => self.v4.selected_peers(net),
+            IpNet::V6(net) => self.v6.selected_peers(net),
         };
-        for address in suppliers {
+        for address in selected_peers {
             if let Some(peer) = self.peers.get_mut(&address) {
                 let detail = format_args!("there is no room for {net}: {}", reason.escape_debug());
-                peer.hold_down(&Notice::from(Cease::NoRoom).because(detail), &mut self.cx);
+                peer.hold_down(&Notification::from(Cease::NoRoom).because(detail), &mut self.cx);
             }
-            self.follow(address);
+            self.process_peer_events(address);
         }
     }
 }

@@ -7,11 +7,11 @@ use std::rc::Rc;
 use policy_eval::Values;
 use smallvec::SmallVec;
 
-use super::next_hops::Reach;
+use super::next_hops::Reachability;
 use super::path::Path;
 use crate::attributes::Attributes;
 
-/// In the order in which they are taken.
+/// The steps of the decision process, in the order in which they are taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Step {
     LocalPref,
@@ -45,7 +45,7 @@ impl Step {
 /// A path that could be used.
 #[derive(Clone, Copy)]
 pub(super) struct Candidate<'a> {
-    /// Among the prefix's paths.
+    /// The path's position among those of its prefix.
     pub index: usize,
     pub path: &'a Path,
     pub attributes: &'a Attributes,
@@ -54,9 +54,9 @@ pub(super) struct Candidate<'a> {
 
 impl Candidate<'_> {
     fn tie_breakers(&self) -> (Ipv4Addr, usize, IpAddr) {
-        let (rare, source) = (self.attributes.rare(), &self.path.source);
-        let id = rare.originator.unwrap_or_else(|| source.peering.borrow().id);
-        (id, rare.clusters.len(), source.address)
+        let (optional, source) = (self.attributes.optional(), &self.path.source);
+        let id = optional.originator.unwrap_or_else(|| source.peering.borrow().id);
+        (id, optional.clusters.len(), source.address)
     }
 
     /// MEDs say something only about the ways into one neighbouring AS.
@@ -69,14 +69,14 @@ impl Candidate<'_> {
 
 pub(super) type Candidates<'a> = SmallVec<[Candidate<'a>; 4]>;
 
-struct Contest<'a, L> {
-    field: Candidates<'a>,
+struct Selection<'a, L> {
+    remaining: Candidates<'a>,
     lost: L,
 }
 
-impl<'a, L: FnMut(usize, Step)> Contest<'a, L> {
+impl<'a, L: FnMut(usize, Step)> Selection<'a, L> {
     fn eliminate(&mut self, step: Step, loses: impl Fn(&Candidate<'a>) -> bool) {
-        self.field.retain(|one| {
+        self.remaining.retain(|one| {
             let loses = loses(one);
             if loses {
                 (self.lost)(one.index, step);
@@ -86,37 +86,37 @@ impl<'a, L: FnMut(usize, Step)> Contest<'a, L> {
     }
 
     fn keep_lowest<K: Ord>(&mut self, step: Step, key: impl Fn(&Candidate<'a>) -> K) {
-        if self.field.len() > 1 {
-            let lowest = self.field.iter().map(&key).min();
+        if self.remaining.len() > 1 {
+            let lowest = self.remaining.iter().map(&key).min();
             self.eliminate(step, |one| Some(key(one)) != lowest);
         }
     }
 }
 
-/// The best path, followed by those that only a tie-breaker puts behind it. `lost` hears of every
+/// The best path, followed by those that only a tie-breaker puts behind it. `lost` is called for every
 /// usable path but the best, and at which step it fell.
 pub(super) fn decide(paths: &[Rc<Path>], lost: impl FnMut(usize, Step)) -> Candidates<'_> {
-    let usable = paths.iter().enumerate().filter_map(|(index, path)| match path.reach() {
-        Reach::Reachable(metric) => {
+    let usable = paths.iter().enumerate().filter_map(|(index, path)| match path.reachability() {
+        Reachability::Reachable(metric) => {
             Some(Candidate { index, path, attributes: path.accepted()?, metric })
         }
         _ => None,
     });
-    let mut contest = Contest { field: usable.collect(), lost };
-    contest.keep_lowest(Step::LocalPref, |one| {
+    let mut selection = Selection { remaining: usable.collect(), lost };
+    selection.keep_lowest(Step::LocalPref, |one| {
         Reverse(one.attributes.local_pref.unwrap_or(Values::LOCAL_PREF))
     });
-    contest.keep_lowest(Step::PathLength, |one| one.attributes.as_path.len());
-    contest.keep_lowest(Step::Origin, |one| one.attributes.origin);
-    if contest.field.len() <= 1 {
-        return contest.field;
+    selection.keep_lowest(Step::PathLength, |one| one.attributes.as_path.len());
+    selection.keep_lowest(Step::Origin, |one| one.attributes.origin);
+    if selection.remaining.len() <= 1 {
+        return selection.remaining;
     }
-    let all = contest.field.clone();
-    contest.eliminate(Step::Med, |one| all.iter().any(|other| other.has_lower_med_than(one)));
-    contest.keep_lowest(Step::External, |one| one.path.source.is_internal());
-    contest.keep_lowest(Step::Metric, |one| one.metric);
-    contest.field.sort_unstable_by_key(Candidate::tie_breakers);
-    let mut equals = contest.field.iter().map(|one| (one.index, one.tie_breakers()));
+    let all = selection.remaining.clone();
+    selection.eliminate(Step::Med, |one| all.iter().any(|other| other.has_lower_med_than(one)));
+    selection.keep_lowest(Step::External, |one| one.path.source.is_internal());
+    selection.keep_lowest(Step::Metric, |one| one.metric);
+    selection.remaining.sort_unstable_by_key(Candidate::tie_breakers);
+    let mut equals = selection.remaining.iter().map(|one| (one.index, one.tie_breakers()));
     if let Some((_, best)) = equals.next() {
         for (index, own) in equals {
             let step = match (own.0 == best.0, own.1 == best.1) {
@@ -124,8 +124,8 @@ pub(super) fn decide(paths: &[Rc<Path>], lost: impl FnMut(usize, Step)) -> Candi
                 (true, false) => Step::ClusterList,
                 (true, true) => Step::Address,
             };
-            (contest.lost)(index, step);
+            (selection.lost)(index, step);
         }
     }
-    contest.field
+    selection.remaining
 }

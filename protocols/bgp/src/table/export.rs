@@ -1,24 +1,50 @@
-//! What a peer is told about one prefix.
-
-use std::net::IpAddr;
-use std::rc::Rc;
+//! Which route a peer gets for a prefix, and with which attributes.
 
 use ipnet::IpNet;
+use itertools::Itertools;
 use policy_eval::{Community, Route, Values};
+use prefix_trie::Prefix;
 use rustbgpd_wire::PathAttribute;
+use xrl_interfaces::Family;
 
 use super::decision::Candidate;
+use super::loc_rib::{LocRib, Unresolved};
 use super::path::Peering;
-use crate::attributes::{Attributes, Rare};
+use super::redistributed::{Redistributed, RedistributedRoute};
+use crate::attributes::{Attributes, OptionalAttributes};
 
-/// Another protocol's winning route in the RIB.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Foreign {
-    /// As policies name it.
-    pub protocol: Rc<str>,
-    pub next_hop: IpAddr,
-    pub metric: u32,
-    pub tag: u32,
+/// The routes that can be advertised: BGP's best paths, and other protocols' routes.
+#[derive(Clone, Copy)]
+pub(super) struct Exportable<'a, F: Family> {
+    pub loc_rib: &'a LocRib<F>,
+    pub redistributed: &'a Redistributed<F>,
+}
+
+impl<F: Family> Exportable<'_, F> {
+    /// The attributes with which a peer is to get a prefix, or `None` if it is to get no route.
+    pub(super) fn advertisement(
+        self,
+        to: &Peering,
+        net: F::Net,
+    ) -> Result<Option<Attributes>, Unresolved> {
+        let own = self.redistributed.get(net).and_then(|route| to.redistribute(net.into(), route));
+        if own.is_some() {
+            return Ok(own);
+        }
+        Ok(self.loc_rib.selected(net)?.first().and_then(|best| to.export_best(net.into(), best)))
+    }
+
+    /// Up to `count` prefixes that have a route of either kind, in order.
+    pub(super) fn prefixes_after(self, last: Option<F::Net>, count: usize) -> Vec<F::Net> {
+        let learned = self.loc_rib.prefixes_after(last);
+        learned.merge(self.redistributed.prefixes_after(last)).dedup().take(count).collect()
+    }
+
+    /// The longest prefix with a route of either kind that covers `net`.
+    pub(super) fn covering(self, net: F::Net) -> Option<F::Net> {
+        let found = [self.loc_rib.covering(net), self.redistributed.covering(net)];
+        found.into_iter().flatten().max_by_key(Prefix::prefix_len)
+    }
 }
 
 impl Peering {
@@ -26,24 +52,24 @@ impl Peering {
         Route {
             to: Some(self.address),
             own_address: self.next_hop,
-            own_as: (!self.dialect.internal).then_some(self.own.asn),
+            own_as: (!self.format.internal).then_some(self.own.asn),
             ..Route::new(protocol, net, values)
         }
     }
 
-    pub(super) fn redistribute(&self, net: IpNet, foreign: &Foreign) -> Option<Attributes> {
-        let values = Values::plain(foreign.next_hop, foreign.tag);
-        let mut route = self.route(&foreign.protocol, net, values);
-        route.metric = Some(foreign.metric);
+    fn redistribute(&self, net: IpNet, source: &RedistributedRoute) -> Option<Attributes> {
+        let values = Values::plain(source.next_hop, source.tag);
+        let mut route = self.route(&source.protocol, net, values);
+        route.metric = Some(source.metric);
         self.export.as_ref()?.redistributes(&mut route).then_some(())?;
-        self.finish(route, Rare::default(), true)
+        self.finish(route, OptionalAttributes::default(), true)
     }
 
-    pub(super) fn pass_on(&self, net: IpNet, best: &Candidate<'_>) -> Option<Attributes> {
-        let (source, internal) = (best.path.source.peering.borrow(), self.dialect.internal);
+    fn export_best(&self, net: IpNet, best: &Candidate<'_>) -> Option<Attributes> {
+        let (source, internal) = (best.path.source.peering.borrow(), self.format.internal);
         let has = |community| best.attributes.communities.contains(&community);
         let is_confined = has(Community::NO_EXPORT) || has(Community::NO_EXPORT_SUBCONFED);
-        let is_reflected = internal && source.dialect.internal;
+        let is_reflected = internal && source.format.internal;
         if source.address == self.address
             || has(Community::NO_ADVERTISE)
             || (is_confined && !internal)
@@ -54,31 +80,36 @@ impl Peering {
         let mut route = self.route(policy_eval::BGP, net, best.attributes.values());
         route.from = Some(source.address);
         self.export.as_ref()?.passes(&mut route).then_some(())?;
-        let mut rare = best.attributes.rare().clone();
+        let mut optional = best.attributes.optional().clone();
         if is_reflected {
-            rare.originator.get_or_insert(source.id);
-            rare.clusters.insert(0, self.cluster?);
+            optional.originator.get_or_insert(source.id);
+            optional.clusters.insert(0, self.cluster?);
         }
         // A MED is for the AS next to the one that set it, and no further.
         if !internal && !route.has_chosen_med && !best.attributes.as_path.is_empty() {
             route.values.med = None;
         }
-        self.finish(route, rare, !internal)
+        self.finish(route, optional, !internal)
     }
 
-    fn finish(&self, route: Route<'_>, mut rare: Rare, via_us: bool) -> Option<Attributes> {
+    fn finish(
+        &self,
+        route: Route<'_>,
+        mut optional: OptionalAttributes,
+        via_us: bool,
+    ) -> Option<Attributes> {
         let mut values = Values { tag: 0, ..route.values };
         if via_us && !route.has_chosen_next_hop {
             values.next_hop = self.next_hop?;
         }
-        if self.dialect.internal {
+        if self.format.internal {
             values.local_pref.get_or_insert(Values::LOCAL_PREF);
         } else {
             values.as_path = [&[self.own.asn][..], &values.as_path].concat().into();
-            (values.local_pref, rare.originator, rare.clusters) = (None, None, Vec::new());
-            rare.others.retain_mut(leaves_the_as);
+            (values.local_pref, optional.originator, optional.clusters) = (None, None, Vec::new());
+            optional.others.retain_mut(leaves_the_as);
         }
-        (values.next_hop != self.address).then(|| Attributes::new(values, rare))
+        (values.next_hop != self.address).then(|| Attributes::new(values, optional))
     }
 }
 

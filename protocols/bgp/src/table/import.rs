@@ -1,4 +1,4 @@
-//! Judging what a peer sends, and sharing the result between prefixes.
+//! Importing the paths that a peer sends, and sharing them between prefixes.
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -9,7 +9,7 @@ use policy_eval::Route;
 use xrl_interfaces::Family;
 
 use super::next_hops::NextHops;
-use super::path::{Path, Peering, Rejection, Source, Verdict};
+use super::path::{ImportResult, Path, Peering, Rejection, Source};
 use crate::attributes::Attributes;
 
 fn is_martian(net: IpNet) -> bool {
@@ -21,13 +21,17 @@ fn is_martian(net: IpNet) -> bool {
     }
 }
 
-pub(super) fn judge<F: Family>(peering: &Peering, net: IpNet, received: &Attributes) -> Verdict {
-    let rare = received.rare();
-    let is_reflected_back = rare.originator == Some(peering.own.id)
-        || peering.cluster.is_some_and(|cluster| rare.clusters.contains(&cluster));
+pub(super) fn import_path<F: Family>(
+    peering: &Peering,
+    net: IpNet,
+    received: &Attributes,
+) -> ImportResult {
+    let optional = received.optional();
+    let is_reflected_back = optional.originator == Some(peering.own.id)
+        || peering.cluster.is_some_and(|cluster| optional.clusters.contains(&cluster));
     let filter = match &peering.import {
         _ if received.as_path.contains(&peering.own.asn) => Err(Rejection::AsLoop),
-        _ if received.as_path.is_empty() && !peering.dialect.internal => Err(Rejection::EmptyPath),
+        _ if received.as_path.is_empty() && !peering.format.internal => Err(Rejection::EmptyPath),
         _ if is_reflected_back => Err(Rejection::ReflectionLoop),
         _ if is_martian(net) => Err(Rejection::Martian),
         filter => filter.as_ref().ok_or(Rejection::NoPolicy),
@@ -40,21 +44,23 @@ pub(super) fn judge<F: Family>(peering: &Peering, net: IpNet, received: &Attribu
         match route.values {
             _ if !passes => Err(Rejection::Policy),
             values if !F::addr(values.next_hop).is_some_and(can_be) => Err(Rejection::BadNextHop),
-            values if filter.is_empty() || values == received.values() => Ok(Verdict::Accepted),
-            values => Ok(Verdict::Changed(Attributes::new(values, rare.clone()).into())),
+            values if filter.is_empty() || values == received.values() => {
+                Ok(ImportResult::Accepted)
+            }
+            values => Ok(ImportResult::Changed(Attributes::new(values, optional.clone()).into())),
         }
     });
-    filtered.unwrap_or_else(Verdict::Rejected)
+    filtered.unwrap_or_else(ImportResult::Rejected)
 }
 
 /// Every path that some prefix has.
 #[derive(Default)]
-pub(super) struct Pool {
+pub(super) struct PathPool {
     paths: HashSet<Rc<Path>>,
     pub next_hops: NextHops,
 }
 
-impl Pool {
+impl PathPool {
     pub(super) fn len(&self) -> usize {
         self.paths.len()
     }
@@ -63,15 +69,15 @@ impl Pool {
         &mut self,
         source: &Rc<Source>,
         received: &Attributes,
-        verdict: Verdict,
+        import_result: ImportResult,
     ) -> Rc<Path> {
         let (source, received) = (Rc::clone(source), received.clone());
         let mut path =
-            Path { epoch: source.epoch.get(), source, received, verdict, next_hop: None };
+            Path { epoch: source.epoch.get(), source, received, import_result, next_hop: None };
         if let Some(address) = path.accepted().map(|attributes| attributes.next_hop) {
             path.next_hop = self.next_hops.acquire(address, &path.source.next_hops);
             if path.next_hop.is_none() {
-                path.verdict = Verdict::Rejected(Rejection::TooManyNextHops);
+                path.import_result = ImportResult::Rejected(Rejection::TooManyNextHops);
             }
         }
         if let Some(known) = self.paths.get(&path) {
@@ -82,7 +88,7 @@ impl Pool {
         path
     }
 
-    /// Every acquired path, and every clone of one, must end here unless another outlives it.
+    /// Gives a path back. The last reference outside the pool must be given back, not dropped.
     pub(super) fn release(&mut self, path: Rc<Path>) {
         if Rc::strong_count(&path) == 2 {
             self.paths.remove(&path);

@@ -1,268 +1,257 @@
-//! One family's routes: what each peer has sent, which of it is best, and who has yet to hear.
-//! No I/O, and no step that takes longer than a slice of the table.
+//! One address family's routes, in parts that each own their state. No I/O, and no step that takes
+//! longer than a slice of the table.
+//!
+//! ```text
+//! AdjRibsIn ─► LocRib ─┬─► RibQueue
+//!                      ▼
+//! Redistributed ─► AdjRibOut, one for each peer
+//! ```
 
+mod adj_rib_in;
+mod adj_rib_out;
 mod decision;
 mod export;
 mod import;
+mod loc_rib;
 mod next_hops;
-mod outlet;
 mod path;
-mod peers;
+mod redistributed;
 mod report;
-mod winners;
+mod rib_queue;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
-use itertools::Itertools;
-use prefix_trie::PrefixMap;
-use smallvec::SmallVec;
+use policy_eval::Filter;
+use serde_json::Value;
 use xrl_interfaces::Family;
 
 use crate::wire::Update;
-use decision::Candidates;
-pub use export::Foreign;
-use import::Pool;
-pub use next_hops::Reach;
-use outlet::Outlet;
+use adj_rib_in::AdjRibsIn;
+use adj_rib_out::{AdjRibOut, AdjRibsOut};
+use export::Exportable;
+use loc_rib::{Change, LocRib};
+pub use next_hops::Reachability;
 pub(crate) use path::Peering;
-use path::{Path, Source, Verdict};
+use redistributed::Redistributed;
+pub use redistributed::RedistributedRoute;
+use report::Listing;
 pub use report::View;
-pub use winners::{Batch, Way};
+use rib_queue::RibQueue;
+pub use rib_queue::{Batch, NextHopGroup};
 
-/// Prefixes that one turn of the review looks at.
-const REVIEW_SLICE: usize = 8192;
-
-/// A path from each peer. The first was the best when they were last compared.
-type Paths = SmallVec<[Rc<Path>; 1]>;
-
-/// The RIB has yet to say whether a next hop can be reached. The prefix is looked at again then.
-struct Undecided;
-
-/// A walk round and round the table, for as long as some paths are out of date.
-#[derive(Default)]
-struct Review<F: Family> {
-    /// How many laps are finished.
-    laps: u64,
-    /// How many must be.
-    wanted: u64,
-    last: Option<F::Net>,
+/// How many routes a peering has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Counts {
+    pub received: u32,
+    pub accepted: u32,
+    pub stale: u32,
+    pub advertised: usize,
+    pub queued: usize,
 }
 
-impl<F: Family> Review<F> {
-    /// Returns how many laps must be finished for every prefix to have been seen from now on.
-    fn ask(&mut self) -> u64 {
-        self.wanted = self.laps + 1 + u64::from(self.last.is_some());
-        self.wanted
+/// The parts that the Loc-RIB's changes are queued in.
+#[derive(Default)]
+struct Outputs<F: Family> {
+    rib: RibQueue<F>,
+    peers: AdjRibsOut<F>,
+}
+
+impl<F: Family> Outputs<F> {
+    fn queue(&mut self, change: &Change<F>) {
+        match *change {
+            Change::Multipath(net) => self.rib.push(net),
+            Change::BestPath(net, best_peer) => {
+                self.rib.push(net);
+                for (&peer, adj_rib_out) in &mut self.peers {
+                    adj_rib_out.queue(net, best_peer.is_some_and(|best_peer| best_peer != peer));
+                }
+            }
+        }
+    }
+
+    fn queue_redistributed(&mut self, net: F::Net) {
+        self.peers.values_mut().for_each(|adj_rib_out| adj_rib_out.queue(net, true));
     }
 }
 
+/// Passes events from each part to the next.
 #[derive(Default)]
 pub(crate) struct Table<F: Family> {
-    entries: PrefixMap<F::Net, Paths>,
-    pool: Pool,
-    foreign: PrefixMap<F::Net, Foreign>,
-    live: BTreeMap<IpAddr, Rc<Source>>,
-    stale: BTreeMap<IpAddr, Rc<Source>>,
-    outlets: BTreeMap<IpAddr, Outlet<F>>,
-    for_rib: BTreeSet<F::Net>,
-    review: Review<F>,
-    multipath: usize,
+    adj_ribs_in: AdjRibsIn,
+    loc_rib: LocRib<F>,
+    redistributed: Redistributed<F>,
+    outputs: Outputs<F>,
     /// After a restart, nothing leaves until the peers have sent their routes again.
     pub is_deferring: bool,
-    /// The protocols whose routes the RIB is still sending for the first time.
-    pub awaited: BTreeSet<String>,
 }
 
 impl<F: Family> Table<F> {
     pub(crate) fn len(&self) -> usize {
-        self.entries.len()
+        self.loc_rib.len()
     }
 
-    /// How many different sets of attributes the routes share.
-    pub(crate) fn paths(&self) -> usize {
-        self.pool.len()
+    pub(crate) fn distinct_paths(&self) -> usize {
+        self.loc_rib.distinct_paths()
     }
 
-    pub(crate) fn is_reviewing(&self) -> bool {
-        self.review.laps < self.review.wanted
+    pub(crate) fn is_scanning(&self) -> bool {
+        self.loc_rib.is_scanning()
     }
 
     /// Whether every route that has come has had its effect.
     pub(crate) fn is_settled(&self) -> bool {
-        !self.is_reviewing() && self.pool.next_hops.are_all_known() && self.awaited.is_empty()
+        self.loc_rib.is_settled() && self.redistributed.is_complete()
     }
 
     pub(crate) fn set_multipath(&mut self, paths: usize) {
-        if std::mem::replace(&mut self.multipath, paths) != paths {
-            self.for_rib.extend(self.entries.iter().filter(|one| one.1.len() > 1).map(|one| one.0));
+        self.loc_rib.set_multipath(paths, &mut |change| self.outputs.queue(&change));
+    }
+
+    /// Starts a peering, or gives one that is up other rules.
+    pub(crate) fn connect(&mut self, peering: Peering) {
+        let peering = Rc::new(peering);
+        self.change_sessions(|sessions| sessions.connect(&peering));
+
+        let peers = &mut self.outputs.peers;
+        let own =
+            peers.entry(peering.address).or_insert_with(|| AdjRibOut::new(Rc::clone(&peering)));
+        let changes_reflection = own.peering().client != peering.client;
+        own.set_peering(peering);
+        if changes_reflection {
+            peers.values_mut().for_each(AdjRibOut::export_again);
+        }
+    }
+
+    /// Ends a peering. Its routes stay until `keep_until`, if that is given.
+    pub(crate) fn disconnect(&mut self, peer: IpAddr, keep_until: Option<Instant>) {
+        self.outputs.peers.remove(&peer);
+        self.change_sessions(|sessions| sessions.disconnect(peer, keep_until));
+    }
+
+    pub(crate) fn prolong_stale(&mut self, peer: IpAddr, now: Instant) {
+        self.adj_ribs_in.prolong_stale(peer, now);
+    }
+
+    pub(crate) fn filter_stale(&mut self, peer: IpAddr, import: Option<&Filter>) {
+        self.change_sessions(|sessions| sessions.filter_stale(peer, import));
+    }
+
+    pub(crate) fn drop_stale(&mut self, peer: IpAddr) {
+        self.change_sessions(|sessions| sessions.drop_stale(peer));
+    }
+
+    pub(crate) fn next_expiry(&self) -> Option<(Instant, IpAddr)> {
+        self.adj_ribs_in.next_expiry()
+    }
+
+    fn change_sessions(&mut self, change: impl FnOnce(&mut AdjRibsIn)) {
+        change(&mut self.adj_ribs_in);
+        if self.adj_ribs_in.take_outdated() {
+            self.loc_rib.request_scan();
         }
     }
 
     pub(crate) fn receive(&mut self, peer: IpAddr, update: &Update) {
-        let Some(source) = self.live.get(&peer).cloned() else { return };
-        let peering = Rc::clone(&source.peering.borrow());
-        for net in update.withdrawn.iter().copied().filter_map(F::net) {
-            self.store(net, peer, None);
-        }
-        for lot in &update.announced {
-            let mut last: Option<(Verdict, Rc<Path>)> = None;
-            for net in lot.networks.iter().copied().filter_map(F::net) {
-                let verdict = import::judge::<F>(&peering, net.into(), &lot.attributes);
-                if last.as_ref().is_none_or(|last| last.0 != verdict) {
-                    let path = self.pool.acquire(&source, &lot.attributes, verdict.clone());
-                    if let Some((_, old)) = last.replace((verdict, path)) {
-                        self.pool.release(old);
-                    }
-                }
-                self.store(net, peer, last.as_ref().map(|last| Rc::clone(&last.1)));
-            }
-            if let Some((_, path)) = last {
-                self.pool.release(path);
-            }
+        if let Some(source) = self.adj_ribs_in.live(peer) {
+            self.loc_rib.receive(source, update, &mut |change| self.outputs.queue(&change));
         }
     }
 
-    /// Sets or removes a peer's path.
-    fn store(&mut self, net: F::Net, peer: IpAddr, new: Option<Rc<Path>>) {
-        let paths = match new {
-            Some(_) => Some(self.entries.entry(net).or_default()),
-            None => self.entries.get_mut(&net),
-        };
-        let Some(paths) = paths else { return };
-        let before = paths.first().cloned();
-        let position = paths.iter().position(|path| path.source.address == peer);
-        let old = position.map(|index| paths.remove(index));
-        for (path, step) in old.iter().map(|old| (old, -1)).chain(new.iter().map(|new| (new, 1))) {
-            let Source { received, accepted, .. } = &*path.source;
-            received.update(|count| count.saturating_add_signed(step));
-            if path.accepted().is_some() {
-                accepted.update(|count| count.saturating_add_signed(step));
-            }
-        }
-        paths.extend(new);
-        let is_shaken = old.as_ref().is_some_and(|old| old.is_shaken(self.review.laps));
-        let is_news = rank(paths, before.as_deref());
-        let may_share = self.multipath > 1 && paths.len() + usize::from(old.is_some()) > 1;
-        let first = paths.first().map(|first| first.source.address);
-        if first.is_none() {
-            self.entries.remove(&net);
-        }
-        before.into_iter().chain(old).for_each(|path| self.pool.release(path));
-        if is_news || is_shaken {
-            self.spread(net, first);
-        } else if may_share {
-            self.for_rib.insert(net);
-        }
+    pub(crate) fn scan_slice(&mut self) {
+        self.loc_rib.scan_slice(&mut |change| self.outputs.queue(&change));
     }
 
-    /// Queues a prefix whose best path may have changed. That is now the one from `first`, if any.
-    fn spread(&mut self, net: F::Net, first: Option<IpAddr>) {
-        self.for_rib.insert(net);
-        for (&peer, outlet) in &mut self.outlets {
-            outlet.note(net, first.is_some_and(|first| first != peer));
-        }
+    pub(crate) fn set_reachability(&mut self, next_hop: IpAddr, reachability: Reachability) {
+        self.loc_rib.set_reachability(next_hop, reachability);
     }
 
-    /// The paths to use, the best first.
-    fn chosen(&self, net: F::Net) -> Result<Candidates<'_>, Undecided> {
-        let paths = self.entries.get(&net).map_or(&[][..], SmallVec::as_slice);
-        if paths.iter().any(|path| path.reach() == Reach::Unknown) {
-            return Err(Undecided);
-        }
-        let mut chosen = decision::decide(paths, |_, _| {});
-        chosen.truncate(self.multipath.max(1));
-        Ok(chosen)
+    /// The next hops that the RIB must begin (true) or cease (false) to track.
+    pub(crate) fn take_next_hop_changes(&mut self) -> BTreeMap<IpAddr, bool> {
+        self.loc_rib.take_next_hop_changes()
     }
 
     /// The peers whose paths are in use for a prefix.
-    pub(crate) fn suppliers(&self, net: F::Net) -> Vec<IpAddr> {
-        self.chosen(net).iter().flatten().map(|one| one.path.source.address).collect()
+    pub(crate) fn selected_peers(&self, net: F::Net) -> Vec<IpAddr> {
+        self.loc_rib.selected(net).iter().flatten().map(|one| one.path.source.address).collect()
     }
 
-    pub(crate) fn set_reach(&mut self, next_hop: IpAddr, reach: Reach) {
-        if let Some(next_hop) = self.pool.next_hops.set_reach(next_hop, reach) {
-            next_hop.due_through.set(self.review.ask());
-        }
+    pub(crate) fn add_redistributed(&mut self, net: F::Net, route: RedistributedRoute) {
+        self.redistributed.insert(net, route);
+        self.outputs.queue_redistributed(net);
     }
 
-    /// The next hops that the RIB must begin, or cease, to watch.
-    pub(crate) fn take_watches(&mut self) -> BTreeMap<IpAddr, bool> {
-        self.pool.next_hops.take_news()
-    }
-
-    pub(crate) fn advance_review(&mut self) {
-        if !self.is_reviewing() {
-            return;
+    /// Removes another protocol's route, if it is from `protocol` or none is named.
+    pub(crate) fn remove_redistributed(&mut self, net: F::Net, protocol: Option<&str>) {
+        if self.redistributed.remove(net, protocol) {
+            self.outputs.queue_redistributed(net);
         }
-        let Review { laps, last, .. } = self.review;
-        let (mut due, mut reached) = (Vec::new(), None);
-        let rest = self.entries.iter_from(&last.unwrap_or_default(), last.is_none());
-        for (net, paths) in rest.take(REVIEW_SLICE) {
-            let is_shaken = paths.iter().any(|path| path.is_shaken(laps));
-            if is_shaken || paths.iter().any(|path| path.is_outdated()) {
-                due.push((net, is_shaken));
-            }
-            reached = Some(net);
-        }
-        for (net, is_shaken) in due {
-            self.revise(net, is_shaken);
-        }
-        (self.review.last, self.review.laps) = (reached, laps + u64::from(reached.is_none()));
-    }
-
-    fn revise(&mut self, net: F::Net, is_shaken: bool) {
-        let paths = self.entries.get(&net).into_iter().flatten();
-        for old in paths.filter(|path| path.is_outdated()).cloned().collect::<Paths>() {
-            let source = &old.source;
-            let new = (!source.is_gone()).then(|| {
-                let verdict =
-                    import::judge::<F>(&source.peering.borrow(), net.into(), &old.received);
-                self.pool.acquire(source, &old.received, verdict)
-            });
-            self.store(net, source.address, new);
-            self.pool.release(old);
-        }
-        if is_shaken && let Some(paths) = self.entries.get_mut(&net) {
-            rank(paths, None);
-            let first = paths.first().map(|first| first.source.address);
-            self.spread(net, first);
-        }
-    }
-
-    /// Sets another protocol's route, or takes that protocol's away.
-    pub(crate) fn set_foreign(&mut self, net: F::Net, route: Result<Foreign, &str>) {
-        match route {
-            Ok(route) => drop(self.foreign.insert(net, route)),
-            Err(gone) if self.foreign.get(&net).is_some_and(|held| *held.protocol == *gone) => {
-                self.foreign.remove(&net);
-            }
-            Err(_) => return,
-        }
-        self.outlets.values_mut().for_each(|outlet| outlet.note(net, true));
     }
 
     pub(crate) fn forget_protocol(&mut self, protocol: &str) {
-        for net in self.foreign.keys().collect::<Vec<_>>() {
-            self.set_foreign(net, Err(protocol));
+        for net in self.redistributed.prefixes_after(None).collect::<Vec<_>>() {
+            self.remove_redistributed(net, Some(protocol));
         }
     }
 
-    /// Up to `count` prefixes that have a route of any kind, in order.
-    fn prefixes_after(&self, last: Option<F::Net>, count: usize) -> Vec<F::Net> {
-        let from = last.unwrap_or_default();
-        let learned = self.entries.iter_from(&from, last.is_none()).map(|one| one.0);
-        let foreign = self.foreign.iter_from(&from, last.is_none()).map(|one| one.0);
-        learned.merge(foreign).dedup().take(count).collect()
+    pub(crate) fn set_awaited(&mut self, protocol: &str, is_awaited: bool) {
+        self.redistributed.set_awaited(protocol, is_awaited);
     }
-}
 
-/// Puts the best path first. Returns whether the first differs in effect from `before`.
-fn rank(paths: &mut Paths, before: Option<&Path>) -> bool {
-    if paths.len() > 1 {
-        let best = decision::decide(paths, |_, _| {}).first().map(|best| best.index);
-        paths.swap(0, best.unwrap_or(0));
+    pub(crate) fn rib_backlog(&self) -> usize {
+        self.outputs.rib.len()
     }
-    paths.first().and_then(|first| first.effect()) != before.and_then(Path::effect)
+
+    pub(crate) fn next_batch(&mut self) -> Option<Batch<F>> {
+        if self.is_deferring { None } else { self.outputs.rib.next_batch(&self.loc_rib) }
+    }
+
+    /// When there is next something to send to a peer, if that is foreseeable.
+    pub(crate) fn due_for(&self, peer: IpAddr, now: Instant) -> Option<Instant> {
+        let adj_rib_out = self.outputs.peers.get(&peer).filter(|_| !self.is_deferring)?;
+        adj_rib_out.deadline(self.is_settled(), now)
+    }
+
+    /// Writes the next UPDATEs for a peer, and returns how many.
+    pub(crate) fn advertise(&mut self, peer: IpAddr, now: Instant, out: &mut Vec<u8>) -> u64 {
+        let is_settled = self.is_settled();
+        let routes = Exportable { loc_rib: &self.loc_rib, redistributed: &self.redistributed };
+        let adj_rib_out = self.outputs.peers.get_mut(&peer);
+        adj_rib_out.map_or(0, |adj_rib_out| adj_rib_out.advertise(routes, is_settled, now, out))
+    }
+
+    pub(crate) fn refresh(&mut self, peer: IpAddr) {
+        if let Some(adj_rib_out) = self.outputs.peers.get_mut(&peer) {
+            adj_rib_out.refresh();
+        }
+    }
+
+    /// A peer's route counts, or `None` if it has neither a session nor stale routes here.
+    pub(crate) fn counts(&self, peer: IpAddr) -> Option<Counts> {
+        let stale = self.adj_ribs_in.stale_count(peer);
+        let session = self.adj_ribs_in.live(peer).zip(self.outputs.peers.get(&peer));
+        let Some((source, adj_rib_out)) = session else {
+            return stale.map(|stale| Counts { stale, ..Counts::default() });
+        };
+        Some(Counts {
+            received: source.received.get(),
+            accepted: source.accepted.get(),
+            stale: stale.unwrap_or(0),
+            advertised: adj_rib_out.sent_count(),
+            queued: adj_rib_out.queued_count(),
+        })
+    }
+
+    /// One page of the routes within a prefix, and the prefix after which the next page begins.
+    pub(crate) fn list(
+        &self,
+        view: View,
+        within: F::Net,
+        after: Option<F::Net>,
+    ) -> (Vec<Value>, Option<F::Net>) {
+        let routes = Exportable { loc_rib: &self.loc_rib, redistributed: &self.redistributed };
+        Listing { routes, adj_ribs_out: &self.outputs.peers, view }.page(within, after)
+    }
 }

@@ -7,32 +7,32 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
-/// Different next hops from one peer. Each takes room in the RIB and in the forwarding plane.
+/// The most next hops that one peer may add. Each takes room in the RIB and the forwarding plane.
 const MAX_FROM_ONE_PEER: u32 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum Reachability {
     /// The RIB has yet to answer.
     Unknown,
     Unreachable,
-    /// At this interior metric.
+    /// The interior route to the next hop has this metric.
     Reachable(u32),
 }
 
 pub(super) struct NextHop {
     address: IpAddr,
-    pub reach: Cell<Reach>,
-    /// The laps of the review that must finish before every path has followed its last change.
-    pub due_through: Cell<u64>,
-    /// The count of the peer that brought it.
+    pub reachability: Cell<Reachability>,
+    /// The number of finished scans at which every prefix has taken in its last change.
+    pub rescan_until: Cell<u64>,
+    /// The next-hop counter of the peer that first used it.
     charged: Rc<Cell<u32>>,
 }
 
 #[derive(Default)]
 pub(super) struct NextHops {
     all: HashMap<IpAddr, Rc<NextHop>>,
-    /// Those that the RIB must begin, or cease, to watch.
-    news: BTreeMap<IpAddr, bool>,
+    /// The next hops that the RIB must begin (true) or cease (false) to track.
+    changes: BTreeMap<IpAddr, bool>,
     unknown: usize,
 }
 
@@ -49,27 +49,31 @@ impl NextHops {
         Some(Rc::clone(self.all.entry(address).or_insert_with(|| {
             count.update(|count| count + 1);
             self.unknown += 1;
-            self.news.insert(address, true);
-            let (reach, charged) = (Cell::new(Reach::Unknown), Rc::clone(count));
-            Rc::new(NextHop { address, reach, due_through: Cell::new(0), charged })
+            self.changes.insert(address, true);
+            let (reachability, charged) = (Cell::new(Reachability::Unknown), Rc::clone(count));
+            Rc::new(NextHop { address, reachability, rescan_until: Cell::new(0), charged })
         })))
     }
 
     pub(super) fn release(&mut self, next_hop: Rc<NextHop>) {
         if Rc::strong_count(&next_hop) == 2 {
             self.all.remove(&next_hop.address);
-            self.news.insert(next_hop.address, false);
-            self.unknown -= usize::from(next_hop.reach.get() == Reach::Unknown);
+            self.changes.insert(next_hop.address, false);
+            self.unknown -= usize::from(next_hop.reachability.get() == Reachability::Unknown);
             next_hop.charged.update(|count| count - 1);
         }
         drop(next_hop);
     }
 
-    /// Returns the next hop if this is news.
-    pub(super) fn set_reach(&mut self, address: IpAddr, reach: Reach) -> Option<&NextHop> {
+    /// Returns the next hop if its reachability has changed.
+    pub(super) fn set_reachability(
+        &mut self,
+        address: IpAddr,
+        reach: Reachability,
+    ) -> Option<&NextHop> {
         let next_hop = self.all.get(&address)?;
-        let old = next_hop.reach.replace(reach);
-        self.unknown -= usize::from(old == Reach::Unknown);
+        let old = next_hop.reachability.replace(reach);
+        self.unknown -= usize::from(old == Reachability::Unknown);
         (old != reach).then_some(next_hop)
     }
 
@@ -77,7 +81,7 @@ impl NextHops {
         self.unknown == 0
     }
 
-    pub(super) fn take_news(&mut self) -> BTreeMap<IpAddr, bool> {
-        std::mem::take(&mut self.news)
+    pub(super) fn take_changes(&mut self) -> BTreeMap<IpAddr, bool> {
+        std::mem::take(&mut self.changes)
     }
 }

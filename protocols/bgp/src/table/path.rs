@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use policy_eval::Filter;
 
-use super::next_hops::{NextHop, Reach};
+use super::next_hops::{NextHop, Reachability};
 use crate::attributes::Attributes;
 use crate::config::Identity;
-use crate::wire::Dialect;
+use crate::wire::UpdateFormat;
 
 /// What a table needs to know of a session.
 #[derive(Clone, PartialEq)]
@@ -20,11 +20,11 @@ pub(crate) struct Peering {
     pub cluster: Option<Ipv4Addr>,
     pub address: IpAddr,
     pub id: Ipv4Addr,
-    pub dialect: Dialect,
+    pub format: UpdateFormat,
     pub client: bool,
-    /// Ours, in the table's family.
+    /// Our own address as a next hop, in the table's family.
     pub next_hop: Option<IpAddr>,
-    /// Ours too, if the peer and that next hop are on one link with us.
+    /// Our link-local address, if the peer and `next_hop` are on one link.
     pub link_local: Option<Ipv6Addr>,
     pub import: Option<Filter>,
     pub export: Option<Filter>,
@@ -32,11 +32,11 @@ pub(crate) struct Peering {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum SourceState {
     Live,
-    /// The peer may be restarting, so its routes stay in use until then.
+    /// The peer may be restarting, so its routes stay in use until this time.
     Stale(Instant),
-    /// Its paths count for nothing, and the next review removes them.
+    /// The session is over. Its paths are ignored, and the next scan removes them.
     Gone,
 }
 
@@ -46,7 +46,7 @@ pub(super) struct Source {
     pub peering: RefCell<Rc<Peering>>,
     /// Goes up when the rules for importing change.
     pub epoch: Cell<u32>,
-    pub standing: Cell<Standing>,
+    pub state: Cell<SourceState>,
     pub received: Cell<u32>,
     pub accepted: Cell<u32>,
     /// How many of the table's next hops it has brought.
@@ -59,7 +59,7 @@ impl Source {
             address: peering.address,
             peering: RefCell::new(peering),
             epoch: Cell::new(0),
-            standing: Cell::new(Standing::Live),
+            state: Cell::new(SourceState::Live),
             received: Cell::new(0),
             accepted: Cell::new(0),
             next_hops: Rc::default(),
@@ -67,11 +67,11 @@ impl Source {
     }
 
     pub(super) fn is_internal(&self) -> bool {
-        self.peering.borrow().dialect.internal
+        self.peering.borrow().format.internal
     }
 
     pub(super) fn is_gone(&self) -> bool {
-        self.standing.get() == Standing::Gone
+        self.state.get() == SourceState::Gone
     }
 }
 
@@ -103,7 +103,7 @@ impl Rejection {
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) enum Verdict {
+pub(super) enum ImportResult {
     Accepted,
     Changed(Box<Attributes>),
     Rejected(Rejection),
@@ -111,25 +111,25 @@ pub(super) enum Verdict {
 
 pub(super) struct Path {
     pub source: Rc<Source>,
-    /// The source's, when the verdict was reached.
+    /// The source's epoch when the path was imported.
     pub epoch: u32,
     pub received: Attributes,
-    pub verdict: Verdict,
-    /// Of every path that is not rejected.
+    pub import_result: ImportResult,
+    /// The tracked next hop. Only a rejected path has none.
     pub next_hop: Option<Rc<NextHop>>,
 }
 
 impl Path {
-    fn identity(&self) -> (*const Source, u32, &Attributes, &Verdict) {
-        (Rc::as_ptr(&self.source), self.epoch, &self.received, &self.verdict)
+    fn identity(&self) -> (*const Source, u32, &Attributes, &ImportResult) {
+        (Rc::as_ptr(&self.source), self.epoch, &self.received, &self.import_result)
     }
 
     /// The attributes after import, unless it is rejected.
     pub(super) fn accepted(&self) -> Option<&Attributes> {
-        match &self.verdict {
-            Verdict::Accepted => Some(&self.received),
-            Verdict::Changed(attributes) => Some(attributes),
-            Verdict::Rejected(_) => None,
+        match &self.import_result {
+            ImportResult::Accepted => Some(&self.received),
+            ImportResult::Changed(attributes) => Some(attributes),
+            ImportResult::Rejected(_) => None,
         }
     }
 
@@ -138,16 +138,18 @@ impl Path {
         Some((Rc::as_ptr(&self.source), self.accepted()?))
     }
 
-    pub(super) fn reach(&self) -> Reach {
+    pub(super) fn reachability(&self) -> Reachability {
         let next_hop = self.next_hop.as_ref().filter(|_| !self.source.is_gone());
-        next_hop.map_or(Reach::Unreachable, |next_hop| next_hop.reach.get())
+        next_hop.map_or(Reachability::Unreachable, |next_hop| next_hop.reachability.get())
     }
 
-    /// Whether its next hop has changed since before that lap of the review.
-    pub(super) fn is_shaken(&self, lap: u64) -> bool {
-        let is_shaken =
-            |one: &Rc<NextHop>| one.due_through.get() > lap || one.reach.get() == Reach::Unknown;
-        self.next_hop.as_ref().is_some_and(is_shaken)
+    /// Whether its next hop is unresolved, or has changed since the last complete scan began.
+    pub(super) fn has_changed_next_hop(&self, finished_scans: u64) -> bool {
+        let has_changed = |one: &Rc<NextHop>| {
+            one.rescan_until.get() > finished_scans
+                || one.reachability.get() == Reachability::Unknown
+        };
+        self.next_hop.as_ref().is_some_and(has_changed)
     }
 
     pub(super) fn is_outdated(&self) -> bool {

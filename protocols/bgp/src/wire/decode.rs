@@ -10,8 +10,8 @@ use rustbgpd_wire::validate::{ErrorDisposition, validate_update_attributes};
 use rustbgpd_wire::{AsPathSegment, Ipv4NlriEntry, NlriEntry, NotificationCode, PathAttribute};
 use rustbgpd_wire::{Prefix, RawAttribute, Safi, UpdateMessage};
 
-use super::{Dialect, Notice};
-use crate::attributes::{Attributes, Rare};
+use super::{Notification, UpdateFormat};
+use crate::attributes::{Attributes, OptionalAttributes};
 use crate::config::Version;
 
 const TRANSITIVE: u8 = 0x40;
@@ -48,12 +48,12 @@ fn multiprotocol(entries: &[NlriEntry]) -> impl Iterator<Item = IpNet> {
 }
 
 impl Update {
-    pub fn read(message: &UpdateMessage, dialect: Dialect) -> Result<Self, Notice> {
-        let parsed = message.parse_revised(dialect.four_byte, dialect.internal, false, &[])?;
+    pub fn read(message: &UpdateMessage, format: UpdateFormat) -> Result<Self, Notification> {
+        let parsed = message.parse_revised(format.four_byte, format.internal, false, &[])?;
         let (mut attributes, malformed) = (parsed.update.attributes, parsed.malformed);
         let mut update = Self { withdrawn: classic(&parsed.update.withdrawn), ..Self::default() };
-        // Each lot has its next hop.
-        let mut lots = Vec::new();
+        // The announced prefixes, grouped by their next hop.
+        let mut groups = Vec::new();
         let has_classic = !parsed.update.announced.is_empty();
         attributes.retain(|one| has_classic || !matches!(one, PathAttribute::NextHop(_)));
         let mut next_hop = None;
@@ -63,7 +63,7 @@ impl Update {
                 PathAttribute::MpReachNlri(reach) if reach.safi == Safi::Unicast => {
                     let fits = Version::of_afi(reach.afi) == Some(Version::of(reach.next_hop));
                     let networks = multiprotocol(&reach.announced).collect();
-                    lots.push((fits.then_some(reach.next_hop), networks));
+                    groups.push((fits.then_some(reach.next_hop), networks));
                 }
                 PathAttribute::MpUnreachNlri(gone) if gone.safi == Safi::Unicast => {
                     update.withdrawn.extend(multiprotocol(&gone.withdrawn));
@@ -74,32 +74,34 @@ impl Update {
                 _ => {}
             }
         }
-        lots.extend(has_classic.then(|| (next_hop, classic(&parsed.update.announced))));
+        groups.extend(has_classic.then(|| (next_hop, classic(&parsed.update.announced))));
         if message.path_attributes.is_empty() && update.withdrawn.is_empty() && !has_classic {
             update.end_of_rib = Some(Version::V4);
         }
 
-        let invalid = validate_update_attributes(&attributes, !lots.is_empty(), has_classic, true);
+        let invalid =
+            validate_update_attributes(&attributes, !groups.is_empty(), has_classic, true);
         let invalid = invalid.err().map(|error| {
-            let notice = Notice::new(NotificationCode::UpdateMessage, error.subcode);
-            (error.disposition, notice.with_data(&error.data))
+            let notification = Notification::new(NotificationCode::UpdateMessage, error.subcode);
+            (error.disposition, notification.with_data(&error.data))
         });
-        let faults = malformed.into_iter().map(|one| (one.disposition, Notice::from(one.error)));
+        let faults =
+            malformed.into_iter().map(|one| (one.disposition, Notification::from(one.error)));
         let is_usable = match faults.chain(invalid).max_by_key(|fault| fault.0) {
             None => true,
-            Some((ErrorDisposition::SessionReset, notice)) => return Err(notice),
-            // Its routes may lie in the part that cannot be read.
-            Some((ErrorDisposition::TreatAsWithdraw, notice)) if lots.is_empty() => {
-                return Err(notice);
+            Some((ErrorDisposition::SessionReset, notification)) => return Err(notification),
+            // The prefixes to withdraw may lie in the part that cannot be read.
+            Some((ErrorDisposition::TreatAsWithdraw, notification)) if groups.is_empty() => {
+                return Err(notification);
             }
-            Some((disposition, notice)) => {
-                update.fault = Some(notice.to_string());
+            Some((disposition, notification)) => {
+                update.fault = Some(notification.to_string());
                 disposition == ErrorDisposition::AttributeDiscard
             }
         };
-        for (next_hop, networks) in lots {
+        for (next_hop, networks) in groups {
             if let Some(next_hop) = next_hop.filter(|_| is_usable) {
-                let attributes = gather(&attributes, next_hop, dialect.internal);
+                let attributes = from_wire_attributes(&attributes, next_hop, format.internal);
                 update.announced.push(Announcement { attributes, networks });
             } else {
                 update.fault.get_or_insert("the next hop is not of the routes' family".to_owned());
@@ -110,8 +112,8 @@ impl Update {
     }
 }
 
-fn gather(all: &[PathAttribute], next_hop: IpAddr, internal: bool) -> Attributes {
-    let (mut values, mut rare) = (Values::plain(next_hop, 0), Rare::default());
+fn from_wire_attributes(all: &[PathAttribute], next_hop: IpAddr, internal: bool) -> Attributes {
+    let (mut values, mut optional) = (Values::plain(next_hop, 0), OptionalAttributes::default());
     for attribute in all {
         match attribute {
             PathAttribute::Origin(origin) => {
@@ -126,32 +128,33 @@ fn gather(all: &[PathAttribute], next_hop: IpAddr, internal: bool) -> Attributes
             }
             PathAttribute::Med(med) => values.med = Some(*med),
             PathAttribute::LocalPref(pref) => values.local_pref = internal.then_some(*pref),
-            PathAttribute::OriginatorId(id) => rare.originator = internal.then_some(*id),
+            PathAttribute::OriginatorId(id) => optional.originator = internal.then_some(*id),
             PathAttribute::ClusterList(ids) if internal => {
-                Vec::<Ipv4Addr>::clone_from(&mut rare.clusters, ids);
+                Vec::<Ipv4Addr>::clone_from(&mut optional.clusters, ids);
             }
             PathAttribute::Communities(all) | PathAttribute::CommunitiesPartial(all) => {
                 values.communities = all.iter().copied().map(Community).collect();
-                rare.partial[0] = matches!(attribute, PathAttribute::CommunitiesPartial(_));
+                optional.partial[0] = matches!(attribute, PathAttribute::CommunitiesPartial(_));
             }
             PathAttribute::LargeCommunities(all) | PathAttribute::LargeCommunitiesPartial(all) => {
                 let all =
                     all.iter().map(|one| [one.global_admin, one.local_data1, one.local_data2]);
                 values.large_communities = all.map(LargeCommunity).unique().collect();
-                rare.partial[1] = matches!(attribute, PathAttribute::LargeCommunitiesPartial(_));
+                optional.partial[1] =
+                    matches!(attribute, PathAttribute::LargeCommunitiesPartial(_));
             }
-            // A copy, lest it keep the whole buffer that it came in.
+            // The data is copied, since a slice would keep the whole receive buffer alive.
             PathAttribute::Unknown(raw) if raw.flags & TRANSITIVE != 0 => {
                 let data = Bytes::copy_from_slice(&raw.data);
-                rare.others.push(PathAttribute::Unknown(RawAttribute { data, ..*raw }));
+                optional.others.push(PathAttribute::Unknown(RawAttribute { data, ..*raw }));
             }
             PathAttribute::Unknown(_)
             | PathAttribute::ClusterList(_)
             | PathAttribute::NextHop(_)
             | PathAttribute::MpReachNlri(_)
             | PathAttribute::MpUnreachNlri(_) => {}
-            other => rare.others.push(other.clone()),
+            other => optional.others.push(other.clone()),
         }
     }
-    Attributes::new(values, rare)
+    Attributes::new(values, optional)
 }

@@ -20,7 +20,7 @@ const IPV6_UNICAST: [u8; 3] = [0, 2, 1];
 
 /// What the form of a session's UPDATEs depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Dialect {
+pub struct UpdateFormat {
     pub four_byte: bool,
     pub internal: bool,
 }
@@ -82,11 +82,16 @@ pub fn announce(
     out: &mut Vec<u8>,
     (attributes, link_local): (&Attributes, Option<Ipv6Addr>),
     networks: &[IpNet],
-    dialect: Dialect,
+    format: UpdateFormat,
 ) -> Option<u64> {
     let mut encoded = Vec::new();
-    attribute::encode_path_attributes(&spread(attributes), &mut encoded, dialect.four_byte, false)
-        .ok()?;
+    attribute::encode_path_attributes(
+        &to_wire_attributes(attributes),
+        &mut encoded,
+        format.four_byte,
+        false,
+    )
+    .ok()?;
     let room = |more| ROOM.checked_sub(encoded.len() + more).filter(|&room| room >= LONGEST_PREFIX);
     let IpAddr::V6(global) = attributes.next_hop else {
         return Some(pack(networks, room(0)?, |run| update(out, &[], &encoded, run)));
@@ -100,8 +105,8 @@ pub fn announce(
     }))
 }
 
-fn spread(attributes: &Attributes) -> Vec<PathAttribute> {
-    let rare = attributes.rare();
+fn to_wire_attributes(attributes: &Attributes) -> Vec<PathAttribute> {
+    let optional = attributes.optional();
     let segments = attributes.as_path.chunks(255);
     let segments =
         segments.map(|some| AsPathSegment::AsSequence(some.iter().map(|n| n.0).collect()));
@@ -118,24 +123,24 @@ fn spread(attributes: &Attributes) -> Vec<PathAttribute> {
     }
     all.extend(attributes.med.map(PathAttribute::Med));
     all.extend(attributes.local_pref.map(PathAttribute::LocalPref));
-    all.extend(rare.originator.map(PathAttribute::OriginatorId));
-    if !rare.clusters.is_empty() {
-        all.push(PathAttribute::ClusterList(rare.clusters.clone()));
+    all.extend(optional.originator.map(PathAttribute::OriginatorId));
+    if !optional.clusters.is_empty() {
+        all.push(PathAttribute::ClusterList(optional.clusters.clone()));
     }
     if !attributes.communities.is_empty() {
         let make = [PathAttribute::Communities, PathAttribute::CommunitiesPartial];
         let listed = attributes.communities.iter().map(|one| one.0);
-        all.push(make[usize::from(rare.partial[0])](listed.collect()));
+        all.push(make[usize::from(optional.partial[0])](listed.collect()));
     }
-    if !rare.large_communities.is_empty() {
+    if !optional.large_communities.is_empty() {
         let make = [PathAttribute::LargeCommunities, PathAttribute::LargeCommunitiesPartial];
-        let listed = rare.large_communities.iter().map(|one| {
+        let listed = optional.large_communities.iter().map(|one| {
             let [global_admin, local_data1, local_data2] = one.0;
             LargeCommunity { global_admin, local_data1, local_data2 }
         });
-        all.push(make[usize::from(rare.partial[1])](listed.collect()));
+        all.push(make[usize::from(optional.partial[1])](listed.collect()));
     }
-    all.extend(rare.others.iter().cloned());
+    all.extend(optional.others.iter().cloned());
     all.sort_by_key(PathAttribute::type_code);
     all
 }

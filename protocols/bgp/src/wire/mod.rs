@@ -2,7 +2,7 @@
 
 mod decode;
 mod encode;
-mod notice;
+mod notification;
 mod open;
 
 use bytes::BytesMut;
@@ -10,9 +10,9 @@ use rustbgpd_wire::{Afi, MAX_MESSAGE_LEN, Message};
 
 use crate::config::Version;
 pub use decode::{Announcement, Update};
-pub use encode::{Dialect, announce, end_of_rib, withdraw};
-pub use notice::{Cease, Notice};
-pub use open::{Agreement, Restart, open};
+pub use encode::{UpdateFormat, announce, end_of_rib, withdraw};
+pub use notification::{Cease, Notification};
+pub use open::{GracefulRestart, NegotiatedCapabilities, open};
 
 impl Version {
     pub(crate) fn afi(self) -> Afi {
@@ -25,7 +25,7 @@ impl Version {
 }
 
 /// Takes the first message, if all of it has come.
-pub fn take(input: &mut BytesMut) -> Result<Option<Message>, Notice> {
+pub fn take(input: &mut BytesMut) -> Result<Option<Message>, Notification> {
     match rustbgpd_wire::peek_message_length(input, MAX_MESSAGE_LEN)?.map(usize::from) {
         Some(length) if length <= input.len() => {
             let mut frame = input.split_to(length).freeze();
@@ -39,3 +39,15 @@ pub fn take(input: &mut BytesMut) -> Result<Option<Message>, Notice> {
 pub fn bytes(message: &Message) -> Vec<u8> {
     rustbgpd_wire::encode_message(message).map(Vec::from).unwrap_or_default()
 }
+
+#[deprecated(note = "renamed to `NegotiatedCapabilities`")]
+pub type Agreement = NegotiatedCapabilities;
+
+#[deprecated(note = "renamed to `UpdateFormat`")]
+pub type Dialect = UpdateFormat;
+
+#[deprecated(note = "renamed to `Notification`")]
+pub type Notice = Notification;
+
+#[deprecated(note = "renamed to `GracefulRestart`")]
+pub type Restart = GracefulRestart;

@@ -63,7 +63,7 @@ fn an_unknown_attribute_passes_on_marked_as_partial_if_it_is_transitive() {
         5,
         update(&[ORIGIN, AS_PATH, NEXT_HOP, &[0xc0, 200, 2, 7, 7], &[0x80, 201, 1, 7]], NLRI),
     );
-    let others = &rig.far(6).routes[&net("203.0.113.0/24")].rare().others;
+    let others = &rig.far(6).routes[&net("203.0.113.0/24")].optional().others;
     let [PathAttribute::Unknown(raw)] = &others[..] else { panic!("{others:?}") };
     assert_eq!((raw.flags, raw.type_code, &raw.data[..]), (0xe0, 200, &[7, 7][..]));
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use bgp::attributes::{Attributes, Rare};
+use bgp::attributes::{Attributes, OptionalAttributes};
 use bgp::config::Version;
-use bgp::speaker::News;
-use bgp::wire::Restart;
+use bgp::speaker::TcpEvent;
+use bgp::wire::GracefulRestart;
 use ipnet::IpNet;
 use policy_eval::Filter;
 use proptest::prelude::*;
@@ -15,7 +15,8 @@ use proptest::test_runner::RngSeed;
 use crate::rig::*;
 
 const ONLOOKER: Number = 9;
-const CAPABLE: Restart = Restart { is_restarting: false, seconds: 30, preserved: [Some(true); 2] };
+const CAPABLE: GracefulRestart =
+    GracefulRestart { is_restarting: false, seconds: 30, preserved: [Some(true); 2] };
 
 #[derive(Clone, Debug)]
 enum Event {
@@ -63,8 +64,10 @@ fn apply(rig: &mut Rig, model: &mut Model, peer: Number, event: &Event) {
     let mut bytes = Vec::new();
     match *event {
         Event::Announce(number, next_hop, length) => {
-            let attributes =
-                Attributes::new(path(next_hop, &vec![peer.into(); length]), Rare::default());
+            let attributes = Attributes::new(
+                path(next_hop, &vec![peer.into(); length]),
+                OptionalAttributes::default(),
+            );
             bytes = rig.update(peer, &attributes, &[prefix(number)]);
             model.insert(
                 (number, peer),
@@ -77,7 +80,10 @@ fn apply(rig: &mut Rig, model: &mut Model, peer: Number, event: &Event) {
         }
         Event::Flap(is_graceful) => {
             rig.lose(peer);
-            rig.establish(peer, Some(Restart { preserved: [Some(is_graceful); 2], ..CAPABLE }));
+            rig.establish(
+                peer,
+                Some(GracefulRestart { preserved: [Some(is_graceful); 2], ..CAPABLE }),
+            );
             model.retain(|key, held| {
                 key.1 != peer || (is_graceful && !std::mem::replace(&mut held.is_stale, true))
             });
@@ -95,7 +101,7 @@ fn apply(rig: &mut Rig, model: &mut Model, peer: Number, event: &Event) {
         Event::Settle => rig.settle(),
     }
     let id = rig.ends.values().rfind(|end| end.0.peer == address(peer)).unwrap().0;
-    rig.speaker.hear(News::Received(id, bytes.into()), rig.now);
+    rig.speaker.handle_tcp(TcpEvent::Received(id, bytes.into()), rig.now);
     rig.speaker.configure(rig.config.clone(), rig.now);
 }
 

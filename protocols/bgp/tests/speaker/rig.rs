@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
-use bgp::attributes::{Attributes, Rare};
-use bgp::config::{Config, Identity, Neighbour, Terms, Transport, Version};
-use bgp::speaker::{Clearing, Connection, ConnectionId, News, Order, Speaker, View};
-use bgp::wire::{self, Dialect, Restart, Update};
+use bgp::attributes::{Attributes, OptionalAttributes};
+use bgp::config::{Config, Identity, Neighbour, SessionSettings, Transport, Version};
+use bgp::speaker::{ClearMode, Connection, ConnectionId, Speaker, TcpCommand, TcpEvent, View};
+use bgp::wire::{self, GracefulRestart, Update, UpdateFormat};
 use bytes::BytesMut;
 use ipnet::IpNet;
 use policy_eval::{AsNumber, Filter, Values};
@@ -45,7 +45,14 @@ fn neighbour(number: Number, asn: u32) -> Neighbour {
     };
     let (address, asn) = (address(number), AsNumber(asn));
     Neighbour {
-        terms: Terms { own: OWN, address, asn, transport, hold_seconds: 90, families: [true; 2] },
+        terms: SessionSettings {
+            own: OWN,
+            address,
+            asn,
+            transport,
+            hold_seconds: 90,
+            families: [true; 2],
+        },
         description: String::new(),
         disabled: false,
         passive: true,
@@ -137,33 +144,42 @@ impl Rig {
         self.ends.insert(id.serial, (id, Far::default()));
         let addresses = [Some(address(100)), "2001:db8::100".parse().ok()];
         let local = (address(100), 179).into();
-        self.hear(News::Connected(Connection { id, outgoing, local, addresses, link_local: None }));
+        self.hear(TcpEvent::Connected(Connection {
+            id,
+            outgoing,
+            local,
+            addresses,
+            link_local: None,
+        }));
         id
     }
 
-    pub fn hear(&mut self, news: News) {
-        self.speaker.hear(news, self.now);
+    pub fn hear(&mut self, news: TcpEvent) {
+        self.speaker.handle_tcp(news, self.now);
         self.settle();
     }
 
     pub fn send(&mut self, number: Number, bytes: Vec<u8>) {
         let id = self.end(number).0;
-        self.hear(News::Received(id, bytes.into()));
+        self.hear(TcpEvent::Received(id, bytes.into()));
     }
 
     pub fn lose(&mut self, number: Number) {
         let id = self.end(number).0;
-        self.hear(News::Lost(id, "cut".to_owned()));
+        self.hear(TcpEvent::Lost(id, "cut".to_owned()));
     }
 
     /// The terms as the peer sees them. It has four-byte numbers unless its own is 2222.
-    pub fn terms_of(&self, number: Number) -> Terms {
+    pub fn terms_of(&self, number: Number) -> SessionSettings {
         let ours = &self.config.neighbours[&address(number)].terms;
         let id = Ipv4Addr::new(10, 0, 0, number);
-        Terms { own: Identity { id, asn: ours.asn, four_byte: ours.asn.0 != 2222 }, ..ours.clone() }
+        SessionSettings {
+            own: Identity { id, asn: ours.asn, four_byte: ours.asn.0 != 2222 },
+            ..ours.clone()
+        }
     }
 
-    pub fn establish(&mut self, number: Number, restart: Option<Restart>) {
+    pub fn establish(&mut self, number: Number, restart: Option<GracefulRestart>) {
         self.connect(number, false);
         let terms = self.terms_of(number);
         self.far(number).four_byte = terms.own.four_byte;
@@ -171,14 +187,18 @@ impl Rig {
     }
 
     pub fn update(&self, number: Number, attributes: &Attributes, networks: &[IpNet]) -> Vec<u8> {
-        let dialect = Dialect { four_byte: self.terms_of(number).own.four_byte, internal: true };
+        let format =
+            UpdateFormat { four_byte: self.terms_of(number).own.four_byte, internal: true };
         let mut bytes = Vec::new();
-        wire::announce(&mut bytes, (attributes, None), networks, dialect).unwrap();
+        wire::announce(&mut bytes, (attributes, None), networks, format).unwrap();
         bytes
     }
 
     pub fn announce(&mut self, number: Number, values: Values<'_>, networks: &[IpNet]) {
-        self.send(number, self.update(number, &Attributes::new(values, Rare::default()), networks));
+        self.send(
+            number,
+            self.update(number, &Attributes::new(values, OptionalAttributes::default()), networks),
+        );
     }
 
     pub fn end_of_rib(&mut self, number: Number) {
@@ -202,7 +222,7 @@ impl Rig {
 
     pub fn set_metric(&mut self, next_hop: Number, metric: Option<u32>) {
         self.metrics.insert(address(next_hop), metric);
-        self.speaker.set_reach(address(next_hop), metric);
+        self.speaker.set_reachability(address(next_hop), metric);
     }
 
     /// Runs the speaker until it has nothing to do without more time or news.
@@ -218,11 +238,14 @@ impl Rig {
     /// Returns whether anything happened.
     fn step(&mut self) -> bool {
         self.speaker.advance(self.now);
-        let (watches, orders) = (self.speaker.take_watches(), self.speaker.take_orders());
-        let mut is_busy = watches.len() + orders.len() > 0;
+        let (watches, commands) =
+            (self.speaker.take_next_hop_changes(), self.speaker.take_commands());
+        let mut is_busy = watches.len() + commands.len() > 0;
         for next_hop in watches.into_iter().filter(|watch| watch.1).map(|watch| watch.0) {
-            self.speaker
-                .set_reach(next_hop, self.metrics.get(&next_hop).copied().unwrap_or(Some(0)));
+            self.speaker.set_reachability(
+                next_hop,
+                self.metrics.get(&next_hop).copied().unwrap_or(Some(0)),
+            );
         }
         while let Some(batch) = self.speaker.next_batch4() {
             for (network, choice) in batch.networks.into_iter().zip(batch.choices) {
@@ -233,14 +256,14 @@ impl Rig {
                 );
             }
         }
-        for order in orders {
+        for order in commands {
             match order {
-                Order::Connect(..) => self.dials += 1,
-                Order::Abandon(_) => {}
-                Order::Send(id, bytes) => {
+                TcpCommand::Connect(..) => self.dials += 1,
+                TcpCommand::Abandon(_) => {}
+                TcpCommand::Send(id, bytes) => {
                     self.ends.get_mut(&id.serial).unwrap().1.unread.extend(bytes);
                 }
-                Order::Close(id) => {
+                TcpCommand::Close(id) => {
                     let far = &mut self.ends.get_mut(&id.serial).unwrap().1;
                     far.read();
                     far.heard.push("closed".to_owned());
@@ -250,7 +273,7 @@ impl Rig {
         for (id, far) in
             self.ends.values_mut().filter(|(_, far)| !far.is_stuck && !far.unread.is_empty())
         {
-            self.speaker.hear(News::Sent(*id, far.unread.len()), self.now);
+            self.speaker.handle_tcp(TcpEvent::Sent(*id, far.unread.len()), self.now);
             far.read();
             is_busy = true;
         }
@@ -280,16 +303,16 @@ impl Far {
             let word = match message {
                 Message::Update(_) if self.is_unknown => continue,
                 Message::Update(message) => {
-                    let dialect = Dialect { four_byte: self.four_byte, internal: true };
-                    self.take(Update::read(&message, dialect).unwrap());
+                    let format = UpdateFormat { four_byte: self.four_byte, internal: true };
+                    self.take(Update::read(&message, format).unwrap());
                     continue;
                 }
                 Message::Open(open) => {
                     self.open = Some(open);
                     "open".to_owned()
                 }
-                Message::Notification(notice) => {
-                    format!("{}/{}", notice.code.as_u8(), notice.subcode)
+                Message::Notification(notification) => {
+                    format!("{}/{}", notification.code.as_u8(), notification.subcode)
                 }
                 Message::Keepalive => "keepalive".to_owned(),
                 _ => "refresh".to_owned(),
@@ -305,8 +328,9 @@ impl Far {
         for network in update.withdrawn {
             assert!(self.routes.remove(&network).is_some(), "{network} was never announced");
         }
-        for lot in update.announced {
-            self.routes.extend(lot.networks.into_iter().map(|net| (net, lot.attributes.clone())));
+        for group in update.announced {
+            self.routes
+                .extend(group.networks.into_iter().map(|net| (net, group.attributes.clone())));
         }
     }
 }
@@ -328,7 +352,7 @@ pub fn survive(bytes: &[u8]) {
     let kept = net("192.0.2.0/24");
     rig.announce(2, path(2, &[2]), &[kept]);
     rig.send(number, bytes.to_vec());
-    rig.speaker.clear(address(number), Clearing::Reset, rig.now);
+    rig.speaker.clear(address(number), ClearMode::Reset, rig.now);
     rig.settle();
     assert_eq!(rig.rib.get(&kept), Some(&vec![address(2)]));
     assert!(!rig.far(2).heard.iter().any(|word| word == "closed"));

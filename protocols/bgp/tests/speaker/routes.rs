@@ -3,8 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use bgp::attributes::{Attributes, Rare};
-use bgp::speaker::Clearing;
+use bgp::attributes::{Attributes, OptionalAttributes};
+use bgp::speaker::ClearMode;
 use ipnet::IpNet;
 use policy_eval::{AsNumber, Community, LargeCommunity, Origin, Values};
 use rustbgpd_wire::{Afi, Message, RouteRefreshMessage, Safi};
@@ -99,11 +99,17 @@ fn internal_routes_pass_only_to_or_from_a_client_and_never_in_a_loop() {
     assert_eq!([3, 4].map(|number| rig.far(number).routes.len()), [1, 0]);
     rig.change(2, |peer| peer.client = true);
     let reflected = rig.far(4).routes[&net(PREFIX)].clone();
-    assert_eq!((reflected.next_hop, &reflected.rare().clusters[..]), (address(2), &[OWN.id][..]));
-    assert_eq!(reflected.rare().originator, Some([10, 0, 0, 2].into()));
+    assert_eq!(
+        (reflected.next_hop, &reflected.optional().clusters[..]),
+        (address(2), &[OWN.id][..])
+    );
+    assert_eq!(reflected.optional().originator, Some([10, 0, 0, 2].into()));
 
     let other = net("198.51.100.0/24");
-    let ours = Attributes::new(path(4, &[]), Rare { originator: Some(OWN.id), ..Rare::default() });
+    let ours = Attributes::new(
+        path(4, &[]),
+        OptionalAttributes { originator: Some(OWN.id), ..OptionalAttributes::default() },
+    );
     for attributes in [reflected, ours] {
         rig.send(4, rig.update(4, &attributes, &[other]));
         assert_eq!(rig.standings(other), ["4 rejected: it has been reflected back to us"]);
@@ -143,7 +149,7 @@ fn routes_are_sent_again_on_request_and_not_otherwise() {
     let request = Message::RouteRefresh(RouteRefreshMessage::new(Afi::Ipv4, Safi::Unicast));
     rig.send(3, bgp::wire::bytes(&request));
     assert_eq!(rig.far(3).updates, 2);
-    assert!(rig.speaker.clear(address(2), Clearing::Inbound, rig.now));
+    assert!(rig.speaker.clear(address(2), ClearMode::Inbound, rig.now));
     rig.settle();
     assert_eq!(rig.last_heard(2), "refresh, refresh");
 }
@@ -186,7 +192,7 @@ fn one_peer_cannot_bring_next_hops_without_end() {
     let mut rig = Rig::established(&[(2, 2)]);
     let updates = many(4100).into_iter().map(|network| {
         let values = Values { next_hop: network.addr(), ..path(2, &[2]) };
-        rig.update(2, &Attributes::new(values, Rare::default()), &[network])
+        rig.update(2, &Attributes::new(values, OptionalAttributes::default()), &[network])
     });
     rig.send(2, updates.flatten().collect());
     assert_eq!(rig.rib.len(), 4096);

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use bgp::config::Terms;
-use bgp::speaker::{Clearing, News};
-use bgp::wire::{self, Agreement, Restart};
+use bgp::config::SessionSettings;
+use bgp::speaker::{ClearMode, TcpEvent};
+use bgp::wire::{self, GracefulRestart, NegotiatedCapabilities};
 use policy_eval::AsNumber;
 use rustbgpd_wire::Message;
 
 use crate::rig::*;
 
-const CAPABLE: Restart = Restart { is_restarting: false, seconds: 30, preserved: [Some(true); 2] };
+const CAPABLE: GracefulRestart =
+    GracefulRestart { is_restarting: false, seconds: 30, preserved: [Some(true); 2] };
 
 #[test]
 fn a_session_comes_up_is_kept_alive_and_ends_after_the_hold_time() {
@@ -35,7 +36,7 @@ fn a_hold_time_of_zero_means_no_timers() {
 
 #[test]
 fn each_fault_in_the_handshake_gets_its_notification() {
-    type Change = fn(&mut Terms);
+    type Change = fn(&mut SessionSettings);
     let changes: [(Change, &str); 5] = [
         (|terms| terms.own.asn = AsNumber(9), "2/2"),
         (|terms| terms.own.id = OWN.id, "2/3"),
@@ -74,7 +75,7 @@ fn of_two_connections_the_one_made_by_the_higher_identifier_stays() {
         let mut rig = Rig::new(&[(number, 2)]);
         rig.change(number, |peer| peer.passive = false);
         for id in [rig.connect(number, true), rig.connect(number, false)] {
-            rig.hear(News::Received(id, wire::open(&rig.terms_of(number), None).into()));
+            rig.hear(TcpEvent::Received(id, wire::open(&rig.terms_of(number), None).into()));
         }
         let has_lost = [0, 1].map(|serial| rig.ends[&serial].1.heard.contains(&"6/7".to_owned()));
         assert_eq!(has_lost, [!ours_stays, ours_stays]);
@@ -95,7 +96,7 @@ fn attempts_to_connect_grow_rarer_and_a_delayed_open_waits() {
     let mut rig = Rig::new(&[(2, 2)]);
     rig.change(2, |peer| (peer.passive, peer.delay_open) = (false, Duration::from_secs(5)));
     for _ in 0..127 {
-        rig.hear(News::CannotConnect(address(2), "refused".to_owned()));
+        rig.hear(TcpEvent::CannotConnect(address(2), "refused".to_owned()));
         rig.wait(1, &[]);
     }
     assert!((8..=10).contains(&rig.dials), "{}", rig.dials);
@@ -116,7 +117,7 @@ fn a_peer_over_its_limit_is_kept_away_until_it_is_cleared() {
     assert_eq!((rig.last_heard(2).as_str(), rig.rib.len()), ("6/1, closed", 0));
     rig.connect(2, false);
     assert_eq!(rig.last_heard(2), "closed");
-    rig.speaker.clear(address(2), Clearing::Reset, rig.now);
+    rig.speaker.clear(address(2), ClearMode::Reset, rig.now);
     rig.establish(2, None);
     assert_eq!(rig.last_heard(2), "end ipv4, end ipv6");
 }
@@ -130,7 +131,7 @@ fn a_restarting_peers_routes_stay_until_it_has_sent_them_again_or_its_time_is_up
     rig.announce(2, path(2, &[2]), &both);
     rig.lose(2);
     rig.wait(29, &[3]);
-    rig.establish(2, Some(Restart { is_restarting: true, ..CAPABLE }));
+    rig.establish(2, Some(GracefulRestart { is_restarting: true, ..CAPABLE }));
     rig.announce(2, path(2, &[2]), &both[..1]);
     rig.wait(60, &[2, 3]);
     assert_eq!((rig.rib.len(), rig.far(3).updates), (2, 1));
@@ -145,10 +146,10 @@ fn a_restarting_peers_routes_stay_until_it_has_sent_them_again_or_its_time_is_up
         rig.establish(2, Some(CAPABLE));
         rig.announce(2, path(2, &[2]), &both);
         if tells {
-            rig.send(2, wire::Notice::from(wire::Cease::Shutdown).bytes());
+            rig.send(2, wire::Notification::from(wire::Cease::Shutdown).bytes());
         } else {
             rig.wait(2, &[]);
-            rig.establish(2, Some(Restart { preserved: [Some(false); 2], ..CAPABLE }));
+            rig.establish(2, Some(GracefulRestart { preserved: [Some(false); 2], ..CAPABLE }));
         }
         assert_eq!(rig.rib.len(), 0);
     }
@@ -163,9 +164,11 @@ fn after_our_own_restart_nothing_leaves_until_every_peer_has_finished_or_time_is
         rig.speaker.resume([true; 2]);
         rig.establish(2, Some(CAPABLE));
         rig.establish(3, Some(CAPABLE));
-        let terms = Terms { asn: OWN.asn, ..rig.terms_of(2) };
-        let ours = Agreement::reach(&terms, rig.far(2).open.as_ref().unwrap()).unwrap().restart;
-        assert_eq!(ours, Some(Restart { is_restarting: true, seconds: 120, ..CAPABLE }));
+        let terms = SessionSettings { asn: OWN.asn, ..rig.terms_of(2) };
+        let ours = NegotiatedCapabilities::negotiate(&terms, rig.far(2).open.as_ref().unwrap())
+            .unwrap()
+            .restart;
+        assert_eq!(ours, Some(GracefulRestart { is_restarting: true, seconds: 120, ..CAPABLE }));
         rig.announce(2, path(2, &[2]), &[net("1.0.0.0/8")]);
         rig.end_of_rib(2);
         rig.wait(20, &[]);

@@ -3,7 +3,9 @@
 use std::fmt;
 
 use bytes::Bytes;
-use rustbgpd_wire::{DecodeError, Message, NotificationCode, NotificationMessage, notification};
+use rustbgpd_wire::{
+    DecodeError, Message, NotificationCode, NotificationMessage, notification as codes,
+};
 
 /// Why a session is closed though nothing is wrong with its messages (RFC 4486).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +21,7 @@ pub enum Cease {
 
 /// A notification, with what our own log should say beyond its codes.
 #[derive(Clone, Debug)]
-pub struct Notice {
+pub struct Notification {
     pub message: NotificationMessage,
     detail: String,
 }
@@ -27,7 +29,7 @@ pub struct Notice {
 /// The most that fits in a message.
 const DATA_BYTES: usize = 4096 - 21;
 
-impl Notice {
+impl Notification {
     pub fn new(code: NotificationCode, subcode: u8) -> Self {
         NotificationMessage::new(code, subcode, Bytes::new()).into()
     }
@@ -52,34 +54,36 @@ impl Notice {
     }
 }
 
-impl From<NotificationMessage> for Notice {
+impl From<NotificationMessage> for Notification {
     fn from(message: NotificationMessage) -> Self {
-        let notice = Self { message, detail: String::new() };
-        let has_words = notice.is(Cease::Shutdown) || notice.is(Cease::Reset);
-        match notification::decode_shutdown_communication(&notice.message.data) {
-            Some(words) if has_words && !words.is_empty() => notice.because(format!("{words:?}")),
-            _ => notice,
+        let notification = Self { message, detail: String::new() };
+        let has_words = notification.is(Cease::Shutdown) || notification.is(Cease::Reset);
+        match codes::decode_shutdown_communication(&notification.message.data) {
+            Some(words) if has_words && !words.is_empty() => {
+                notification.because(format!("{words:?}"))
+            }
+            _ => notification,
         }
     }
 }
 
-impl From<Cease> for Notice {
+impl From<Cease> for Notification {
     fn from(cease: Cease) -> Self {
         Self::new(NotificationCode::Cease, cease as u8)
     }
 }
 
-impl From<DecodeError> for Notice {
+impl From<DecodeError> for Notification {
     fn from(error: DecodeError) -> Self {
         let (code, subcode, data) = error.to_notification();
         Self::new(code, subcode).with_data(&data).because(error)
     }
 }
 
-impl fmt::Display for Notice {
+impl fmt::Display for Notification {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let NotificationMessage { code, subcode, .. } = self.message;
-        write!(f, "{} ({}/{subcode})", notification::description(code, subcode), code.as_u8())?;
+        write!(f, "{} ({}/{subcode})", codes::description(code, subcode), code.as_u8())?;
         if self.detail.is_empty() { Ok(()) } else { write!(f, ": {}", self.detail) }
     }
 }
