@@ -21,8 +21,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let (templates, protocols) = (project.join("templates"), project.join("protocols"));
     println!("cargo::rerun-if-changed={}", templates.display());
     // Cargo watches a folder with all that is below it, so naming `protocols/` would rebuild most
-    // programs at each edit of a protocol. A new protocol changes the lock file instead.
-    println!("cargo::rerun-if-changed={}", project.join("Cargo.lock").display());
+    // programs at each edit of a protocol. A new protocol changes the workspace's manifest instead.
+    println!("cargo::rerun-if-changed={}", project.join("Cargo.toml").display());
 
     let mut files = entries(&templates)?;
     for folder in entries(&protocols)?.iter().filter(|path| path.is_dir()) {

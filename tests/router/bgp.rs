@@ -179,3 +179,18 @@ fn a_wrong_setting_is_refused_and_leaves_the_peering_alone() {
     expect_shown(&router, "show route 198.18.0.1", "ebgp 33");
     assert_eq!(peer(&router, "10.0.2.2")["sessions"], 1);
 }
+
+#[test]
+fn our_next_hop_follows_the_interfaces_addresses_without_a_new_session() {
+    let lab = lab!();
+    let export = "policy policy-statement out term own from protocol connected";
+    let router = boot(&lab.router, &config(&format!("export out\n{RIGHT}"), export));
+    let bird = far_bird(&lab, "");
+    expect_sent(&router, &bird, "2001:db8:1::/64", "BGP.next_hop: 2001:db8:2::1 ");
+
+    let vif = "interfaces interface r1 vif r1 address";
+    let new = format!("{vif} 2001:db8:2::999 prefix-length 64");
+    router.commit(&new, &format!("{vif} 2001:db8:2::1")).unwrap();
+    expect_sent(&router, &bird, "2001:db8:1::/64", "BGP.next_hop: 2001:db8:2::999 ");
+    assert_eq!(peer(&router, "10.0.2.2")["sessions"], 1);
+}

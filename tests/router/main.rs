@@ -28,6 +28,7 @@ mod differential;
 mod forwarding;
 mod kernel;
 mod kernels;
+mod kit;
 mod learning;
 mod links;
 mod losses;

@@ -140,3 +140,30 @@ fn a_commit_that_leaves_a_name_without_its_definition_is_refused() {
     assert!(!router.log().contains("undoing"), "{}", router.log());
     router.commit("", "policy policy-statement p; protocols bgp peer 10.0.2.2 import").unwrap();
 }
+
+#[test]
+fn an_import_policy_sets_a_static_routes_metric_and_so_chooses_its_next_hop() {
+    let lab = lab!();
+    let more = "protocols static { import cost
+        route 198.18.0.0/24 { next-hop 10.0.2.2; qualified-next-hop 10.0.2.3 metric 10 }
+        route 198.18.1.0/24 next-hop 10.0.2.2 }
+    policy {
+        policy-statement cost {
+            term main { from nexthop4 10.0.2.2; then { metric += 49; tag 3 } }
+        }
+        policy-statement out term dear { from { protocol static; metric 50; tag 3 }; then med 50 }
+    }";
+    let router = boot(&lab.router, &config("peer 10.0.1.2 { as 65003; export out }", more));
+    let near = near_bird(&lab, 65003, "");
+    expect_route(&lab.router, "198.18.0.0/24", "via 10.0.2.3");
+    expect_shown(&router, "show route 198.18.1.1", "198.18.1.0/24 static 1 50");
+    expect_sent(&router, &near, "198.18.1.0/24", "BGP.med: 50");
+
+    // An impossible next hop costs only the routes that get it.
+    router.commit("policy policy-statement cost term main then nexthop4 0.0.0.0", "").unwrap();
+    expect_route(&lab.router, "198.18.1.0/24", "");
+    expect_route(&lab.router, "198.18.0.0/24", "via 10.0.2.3");
+
+    router.commit("", "protocols static import").unwrap();
+    expect_route(&lab.router, "198.18.0.0/24", "via 10.0.2.2");
+}

@@ -16,8 +16,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
 
     // Cargo watches a folder with all that is below it, so naming `protocols/` would rebuild every
-    // program at each edit of a protocol. A new protocol changes the lock file instead.
-    println!("cargo::rerun-if-changed=../../Cargo.lock");
+    // program at each edit of a protocol. A new protocol changes the workspace's manifest instead.
+    println!("cargo::rerun-if-changed=../../Cargo.toml");
     for folder in entries("../../protocols")?.iter().filter(|path| path.is_dir()) {
         files.extend(entries(folder)?);
     }

@@ -2,48 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
-use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
+pub use kit::Version;
+pub use kit::tcp::Transport;
 use policy_eval::{AsNumber, Filter};
-use xrl_interfaces::Family;
-
-/// An address family as a value. It indexes pairs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Version {
-    V4,
-    V6,
-}
-
-impl Version {
-    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
-
-    pub fn of(addr: impl Into<IpAddr>) -> Self {
-        if addr.into().is_ipv4() { Self::V4 } else { Self::V6 }
-    }
-
-    pub fn of_family<F: Family>() -> Self {
-        Self::of(F::UNSPECIFIED)
-    }
-
-    pub fn name(self) -> &'static str {
-        ["ipv4", "ipv6"][self]
-    }
-}
-
-impl<T> Index<Version> for [T; 2] {
-    type Output = T;
-
-    fn index(&self, version: Version) -> &T {
-        &self[version as usize]
-    }
-}
-
-impl<T> IndexMut<Version> for [T; 2] {
-    fn index_mut(&mut self, version: Version) -> &mut T {
-        &mut self[version as usize]
-    }
-}
 
 /// What our OPEN says about us.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,18 +14,6 @@ pub struct Identity {
     pub id: Ipv4Addr,
     pub asn: AsNumber,
     pub four_byte: bool,
-}
-
-/// How the TCP connection to a peer is made.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Transport {
-    pub local: Option<IpAddr>,
-    pub device: Option<String>,
-    pub local_port: u16,
-    pub peer_port: u16,
-    pub password: Option<String>,
-    /// The most routers' distance that the peer may be at, counting itself (RFC 5082).
-    pub max_hops: Option<u8>,
 }
 
 /// The settings that a session is opened with. Changing one resets the session.

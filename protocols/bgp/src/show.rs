@@ -10,6 +10,8 @@ use xrl::Router;
 use xrl::programs::report::{self, Report, ReportFlags, destination, uptime};
 use xrl_interfaces::{bgp_control_v0_1 as control, bgp_query_v0_1 as query};
 
+use crate::inspect::{items, state, text};
+
 /// Prints what xorpsh's BGP commands print
 #[derive(Parser)]
 #[command(name = "xorp_bgp_show", version)]
@@ -63,63 +65,17 @@ pub fn main() -> ExitCode {
     })
 }
 
-/// A fact as it is shown.
-fn text(value: &Value) -> String {
-    match value {
-        Value::Null => "-".to_owned(),
-        Value::String(text) => text.clone(),
-        Value::Array(all) => all.iter().map(text).join(" "),
-        other => other.to_string(),
-    }
-}
-
-fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
 async fn fetch_peers(xrl: &Router) -> anyhow::Result<Value> {
     Ok(serde_json::from_str(&query::Client::new(xrl, "bgp").get_peers().await?)?)
 }
 
-fn state(peer: &Value) -> String {
-    match (&peer["disabled"], peer["held_for_seconds"].as_u64()) {
-        (Value::Bool(true), _) => "Idle (disabled)".to_owned(),
-        (_, Some(seconds)) => format!("Idle (held for {seconds} s more)"),
-        _ => text(&peer["state"]),
-    }
-}
-
+/// As JSON this is the whole report, which has more than the table.
 async fn peers(xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
-    let facts = fetch_peers(xrl).await?;
-    out.either(&facts, |out| {
-        let rows = items(&facts["peers"]).iter().map(|peer| {
-            let sum = |key: &str| {
-                ["ipv4", "ipv6"].iter().filter_map(|one| peer[one][key].as_u64()).sum1::<u64>()
-            };
-            let is_down = peer["session"].is_null() && peer["last_error"].is_string();
-            json!({
-                "peer": peer["peer"], "as": text(&peer["as"]), "state": state(peer),
-                "time": uptime(peer["seconds"].as_u64().unwrap_or(0)), "received": sum("received"),
-                "accepted": sum("accepted"), "advertised": sum("advertised"),
-                "note": peer[if is_down { "last_error" } else { "description" }],
-            })
-        });
-        let columns = [
-            ("Peer", "peer"),
-            ("AS", "as"),
-            ("State", "state"),
-            ("Up/down", "time"),
-            ("Received", "received"),
-            ("Accepted", "accepted"),
-            ("Advertised", "advertised"),
-            ("Note", "note"),
-        ];
-        out.table(&columns, &rows.collect())?;
-        if facts["restarting"] == true {
-            out.line("Restarting: routes wait until the peers have sent theirs again.")?;
-        }
-        Ok(())
-    })
+    if out.json {
+        out.either(&fetch_peers(xrl).await?, |_| Ok(()))
+    } else {
+        kit::show::print(xrl, "bgp", "peers", out).await
+    }
 }
 
 /// Prints the facts that there are, each with its label.
@@ -171,7 +127,7 @@ async fn detail(xrl: &Router, only: Option<&str>, out: &mut Report) -> anyhow::R
     })
 }
 
-/// Given a destination, each path gets several lines.
+/// Prints one line for each path, or several if a destination is given.
 async fn routes(
     xrl: &Router,
     (view, peer): (&str, &str),
@@ -208,7 +164,7 @@ async fn routes(
     }
 }
 
-fn standing(route: &Value) -> String {
+fn path_state(route: &Value) -> String {
     text(&route["state"]) + if route["stale"] == true { ",stale" } else { "" }
 }
 
@@ -222,7 +178,9 @@ fn summarise(route: &Value, out: &mut Report) -> anyhow::Result<()> {
         ))?;
     }
     let keys = ["prefix", "state", "next_hop", "peer", "local_pref", "med", "as_path"];
-    out.line(row(keys.map(|key| if key == "state" { standing(route) } else { text(&route[key]) })))
+    out.line(
+        row(keys.map(|key| if key == "state" { path_state(route) } else { text(&route[key]) })),
+    )
 }
 
 fn explain(route: &Value, out: &mut Report) -> anyhow::Result<()> {
@@ -230,7 +188,7 @@ fn explain(route: &Value, out: &mut Report) -> anyhow::Result<()> {
     if route["peer"].is_null() {
         out.line(prefix)?;
     } else {
-        out.line(format_args!("{prefix} from {peer}, {}: {reason}", standing(route)))?;
+        out.line(format_args!("{prefix} from {peer}, {}: {reason}", path_state(route)))?;
     }
     let labels = [
         ("Next hop", "next_hop"),

@@ -2,52 +2,54 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use kit::routes::{Safi, Vif};
 use xrl::{Error, Ipv4Net, Ipv6Net, Reply};
 use xrl_interfaces::{Family, static_blackhole_v0_1 as blackhole, static_routes_v0_1 as xif};
 
-use crate::Service;
-use crate::routes::{Cast, Edit, Hop, Port, Role, Routes};
+use crate::instance::StaticRoutes;
+use crate::routes::{Edit, NextHop, Role, Routes};
 
 /// One call's change: to the unicast table, the multicast table, or both.
 struct Request<F: Family> {
-    casts: (bool, bool),
+    /// Whether the change is to the unicast table, and whether to the multicast table.
+    tables: (bool, bool),
     net: F::Net,
     edit: Edit,
-    hop: Hop<F>,
+    hop: NextHop<F>,
 }
 
 impl<F: Family> Request<F> {
     fn apply(self, routes: &mut Routes<F>, traced: bool) -> Reply<()> {
-        let Self { casts: (unicast, multicast), net, edit, hop } = self;
+        let Self { tables: (unicast, multicast), net, edit, hop } = self;
         if !unicast && !multicast {
             Err(Error::failed("unicast or multicast must be true"))?;
         }
         if traced {
             tracing::info!(?edit, %net, ?hop, "a route changes");
         }
-        for (cast, _) in
-            [(Cast::Unicast, unicast), (Cast::Multicast, multicast)].into_iter().filter(|one| one.1)
+        for (safi, _) in
+            [(Safi::Unicast, unicast), (Safi::Multicast, multicast)].into_iter().filter(|one| one.1)
         {
             routes
-                .edit((cast, net), edit, &hop)
+                .edit((safi, net), edit, &hop)
                 .map_err(|cause| Error::failed(format_args!("{net}: {cause}")))?;
         }
         Ok(())
     }
 }
 
-fn port(interface: &str, vif: &str) -> Result<Box<Port>, Error> {
+fn vif(interface: &str, vif: &str) -> Result<Box<Vif>, Error> {
     if interface.is_empty() {
         return Err(Error::failed("an interface route needs the name of an interface"));
     }
-    Ok(Box::new(Port { interface: interface.to_owned(), vif: vif.to_owned() }))
+    Ok(Box::new(Vif { interface: interface.to_owned(), vif: vif.to_owned() }))
 }
 
 macro_rules! apply {
-    ($self:ident.$routes:ident, $args:ident, $edit:ident $role:ident, $port:expr, $metric:expr) => {{
-        let hop = Hop { role: Role::$role, gateway: $args.nexthop, port: $port, metric: $metric };
-        let casts = ($args.unicast, $args.multicast);
-        Request { casts, net: $args.network, edit: Edit::$edit, hop }
+    ($self:ident.$routes:ident, $args:ident, $edit:ident $role:ident, $vif:expr, $metric:expr) => {{
+        let hop = NextHop { role: Role::$role, gateway: $args.nexthop, vif: $vif, metric: $metric };
+        let tables = ($args.unicast, $args.multicast);
+        Request { tables, net: $args.network, edit: Edit::$edit, hop }
             .apply(&mut $self.$routes, $self.traced)
     }};
 }
@@ -63,7 +65,7 @@ macro_rules! by_gateway {
 macro_rules! by_interface {
     ($routes:ident: $($method:ident($args:ident): $edit:ident $role:ident,)*) => {$(
         fn $method(&mut self, args: xif::$args<'_>) -> Reply<()> {
-            apply!(self.$routes, args, $edit $role, Some(port(args.ifname, args.vifname)?), args.metric)
+            apply!(self.$routes, args, $edit $role, Some(vif(args.ifname, args.vifname)?), args.metric)
         }
     )*};
 }
@@ -71,8 +73,8 @@ macro_rules! by_interface {
 macro_rules! delete_by_gateway {
     ($routes:ident, $net:ty, $addr:ty: $($method:ident: $role:ident),*) => {$(
         fn $method(&mut self, unicast: bool, multicast: bool, net: $net, gateway: $addr) -> Reply<()> {
-            let hop = Hop { role: Role::$role, gateway, port: None, metric: 0 };
-            let request = Request { casts: (unicast, multicast), net, edit: Edit::Delete, hop };
+            let hop = NextHop { role: Role::$role, gateway, vif: None, metric: 0 };
+            let request = Request { tables: (unicast, multicast), net, edit: Edit::Delete, hop };
             request.apply(&mut self.$routes, self.traced)
         }
     )*};
@@ -81,19 +83,19 @@ macro_rules! delete_by_gateway {
 macro_rules! delete_by_interface {
     ($routes:ident: $($method:ident($args:ident): $role:ident,)*) => {$(
         fn $method(&mut self, args: xif::$args<'_>) -> Reply<()> {
-            apply!(self.$routes, args, Delete $role, Some(port(args.ifname, args.vifname)?), 0)
+            apply!(self.$routes, args, Delete $role, Some(vif(args.ifname, args.vifname)?), 0)
         }
     )*};
 }
 
-impl Service {
-    fn follow_switches(&mut self) {
+impl StaticRoutes {
+    fn update_withholding(&mut self) {
         self.v4.withhold(self.disabled || self.stopped);
         self.v6.withhold(self.disabled || self.stopped);
     }
 }
 
-impl xif::Handler for Service {
+impl xif::Handler for StaticRoutes {
     by_gateway! { v4:
         add_route4(AddRoute4Args): Add Main,
         replace_route4(ReplaceRoute4Args): Replace Main,
@@ -132,19 +134,19 @@ impl xif::Handler for Service {
 
     fn enable_static_routes(&mut self, enable: bool) -> Reply<()> {
         self.disabled = !enable;
-        self.follow_switches();
+        self.update_withholding();
         Ok(())
     }
 
     fn start_static_routes(&mut self) -> Reply<()> {
         self.stopped = false;
-        self.follow_switches();
+        self.update_withholding();
         Ok(())
     }
 
     fn stop_static_routes(&mut self) -> Reply<()> {
         self.stopped = true;
-        self.follow_switches();
+        self.update_withholding();
         Ok(())
     }
 
@@ -155,11 +157,11 @@ impl xif::Handler for Service {
 }
 
 fn blackhole<F: Family>(net: F::Net, edit: Edit, metric: u32) -> Request<F> {
-    let hop = Hop { role: Role::Blackhole, gateway: F::UNSPECIFIED, port: None, metric };
-    Request { casts: (true, false), net, edit, hop }
+    let hop = NextHop { role: Role::Blackhole, gateway: F::UNSPECIFIED, vif: None, metric };
+    Request { tables: (true, false), net, edit, hop }
 }
 
-impl blackhole::Handler for Service {
+impl blackhole::Handler for StaticRoutes {
     fn set_route4(&mut self, net: Ipv4Net, metric: u32) -> Reply<()> {
         blackhole(net, Edit::AddOrReplace, metric).apply(&mut self.v4, self.traced)
     }
@@ -177,24 +179,20 @@ impl blackhole::Handler for Service {
     }
 }
 
-impl xrl_interfaces::startup_v0_1::Handler for Service {
+impl xrl_interfaces::startup_v0_1::Handler for StaticRoutes {
     fn complete(&mut self) -> Reply<()> {
-        self.configuration = crate::Configuration::Complete;
+        self.is_started = true;
         Ok(())
     }
 }
 
-impl xrl_interfaces::route_failure_v0_1::Handler for Service {
-    /// The routes stay on offer, since the configuration still asks for them.
-    fn no_room(&mut self, networks: Vec<&str>, reason: &str) -> Reply<()> {
-        if let Some((net, others)) = networks.split_first() {
-            tracing::error!(
-                ?net,
-                others = others.len(),
-                ?reason,
-                "there is no room for a static route"
-            );
-        }
+impl xrl_interfaces::static_policy_v0_1::Handler for StaticRoutes {
+    fn set_import(&mut self, policies: &str) -> Reply<()> {
+        policies.clone_into(&mut self.candidate_import);
         Ok(())
+    }
+
+    fn apply(&mut self) -> Reply<()> {
+        self.commits.request()
     }
 }

@@ -2,25 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use policy_eval::{Filter, Route, Values};
+use kit::Version;
+use kit::routes::{Route, RouteBatch, Safi, Vif};
+use policy_eval::Filter;
 use xrl_interfaces::Family;
 
-pub(crate) const PROTOCOL: &str = "static";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Cast {
-    Unicast,
-    Multicast,
-}
+use crate::policy::PolicyRoute;
 
 /// A prefix in one of the RIB's tables.
-pub(crate) type Key<F> = (Cast, <F as Family>::Net);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Port {
-    pub interface: String,
-    pub vif: String,
-}
+pub(crate) type Key<F> = (Safi, <F as Family>::Net);
 
 /// Which statement of the configuration a next hop comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,20 +21,20 @@ pub(crate) enum Role {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Hop<F: Family> {
+pub(crate) struct NextHop<F: Family> {
     pub role: Role,
     pub gateway: F::Addr,
-    pub port: Option<Box<Port>>,
+    pub vif: Option<Box<Vif>>,
     pub metric: u32,
 }
 
-impl<F: Family> Hop<F> {
+impl<F: Family> NextHop<F> {
     /// Whether both are the same statement, perhaps with other settings.
-    fn is_like(&self, other: &Self) -> bool {
+    fn is_same_statement(&self, other: &Self) -> bool {
         self.role == other.role
-            && self.port.is_some() == other.port.is_some()
-            && match (self.role, &self.port) {
-                (Role::Backup, Some(_)) => self.port == other.port,
+            && self.vif.is_some() == other.vif.is_some()
+            && match (self.role, &self.vif) {
+                (Role::Backup, Some(_)) => self.vif == other.vif,
                 (Role::Backup, None) => self.gateway == other.gateway,
                 _ => true,
             }
@@ -60,7 +50,7 @@ pub(crate) enum Edit {
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum EditError {
     #[error("the route exists already")]
     Exists,
     #[error("there is no such route")]
@@ -73,40 +63,43 @@ pub(crate) enum Refusal {
     TooManyHops,
 }
 
-/// The RIB's limit.
+/// The most next hops that the RIB takes for one route.
 const MAX_HOPS: usize = 256;
 
 /// What the RIB must be told about one prefix.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Update<F: Family> {
     pub key: Key<F>,
-    /// Whether the RIB has a route of ours for it.
-    pub offered: bool,
-    /// None, to withdraw it.
-    pub hops: Vec<Hop<F>>,
+    /// The next hops that pass the import policy. With none, the route is withdrawn.
+    pub hops: Vec<NextHop<F>>,
     pub tag: u32,
 }
 
 #[derive(Default)]
 pub(crate) struct Routes<F: Family> {
-    hops: BTreeMap<Key<F>, Vec<Hop<F>>>,
+    hops: BTreeMap<Key<F>, Vec<NextHop<F>>>,
     /// For each changed prefix, whether the RIB has it.
     changed: BTreeMap<Key<F>, bool>,
     withheld: bool,
     filter: Filter,
-    /// Those that the filter keeps from the RIB.
+    /// The prefixes whose next hops the import policy has all rejected.
     rejected: BTreeSet<Key<F>>,
 }
 
 impl<F: Family> Routes<F> {
-    pub(crate) fn edit(&mut self, key: Key<F>, edit: Edit, hop: &Hop<F>) -> Result<(), Refusal> {
+    pub(crate) fn edit(
+        &mut self,
+        key: Key<F>,
+        edit: Edit,
+        hop: &NextHop<F>,
+    ) -> Result<(), EditError> {
         let hops = self.hops.get(&key).map_or(&[][..], Vec::as_slice);
-        let position = hops.iter().position(|other| other.is_like(hop));
+        let position = hops.iter().position(|other| other.is_same_statement(hop));
         match (edit, position) {
-            (Edit::Add, Some(_)) => return Err(Refusal::Exists),
-            (Edit::Replace | Edit::Delete, None) => return Err(Refusal::Missing),
+            (Edit::Add, Some(_)) => return Err(EditError::Exists),
+            (Edit::Replace | Edit::Delete, None) => return Err(EditError::Missing),
             (Edit::Delete, _) => {}
-            (_, None) if hops.len() >= MAX_HOPS => return Err(Refusal::TooManyHops),
+            (_, None) if hops.len() >= MAX_HOPS => return Err(EditError::TooManyHops),
             _ => check_gateway(hop)?,
         }
         self.changed.entry(key).or_insert(!hops.is_empty() && !self.withheld);
@@ -114,9 +107,9 @@ impl<F: Family> Routes<F> {
         match (edit, position) {
             // The configuration deletes a route with its backups in one call.
             (Edit::Delete, _) if hop.role == Role::Main => hops.retain(|other| {
-                other.role == Role::Blackhole || other.port.is_some() != hop.port.is_some()
+                other.role == Role::Blackhole || other.vif.is_some() != hop.vif.is_some()
             }),
-            (Edit::Delete, _) => hops.retain(|other| !other.is_like(hop)),
+            (Edit::Delete, _) => hops.retain(|other| !other.is_same_statement(hop)),
             (_, Some(position)) => hops[position] = hop.clone(),
             (_, None) => hops.push(hop.clone()),
         }
@@ -143,43 +136,73 @@ impl<F: Family> Routes<F> {
         }
     }
 
-    pub(crate) fn next_update(&mut self) -> Option<Update<F>> {
+    pub(crate) fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    pub(crate) fn next_batch(&mut self) -> Option<RouteBatch> {
+        let (&(safi, _), _) = self.changed.first_key_value()?;
+        let mut batch = RouteBatch::new(Version::of_family::<F>(), safi);
+        let updates = std::iter::from_fn(|| self.next_update(safi)).take(RouteBatch::MAX_ROUTES);
+        for Update { key: (_, network), hops, tag } in updates {
+            let next_hops = hops.into_iter().map(|hop| kit::routes::NextHop {
+                gateway: hop.gateway.into(),
+                vif: hop.vif.map(|vif| *vif),
+                metric: hop.metric,
+            });
+            let group = batch.add_group(0, next_hops.collect());
+            batch.extend([Route { tag, ..Route::new(network.into(), group) }]);
+        }
+        Some(batch)
+    }
+
+    /// The next change that the RIB must be told of, unless that is to another table.
+    fn next_update(&mut self, safi: Safi) -> Option<Update<F>> {
         loop {
-            let (key, offered) = self.changed.pop_first()?;
+            let first = self.changed.first_entry().filter(|first| first.key().0 == safi)?;
+            let (key, offered) = first.remove_entry();
             let offered = !self.rejected.remove(&key) && offered;
             let mut hops =
                 self.hops.get(&key).filter(|_| !self.withheld).cloned().unwrap_or_default();
             let (was_wanted, tag) = (!hops.is_empty(), self.import(key.1, &mut hops));
             self.rejected.extend((was_wanted && hops.is_empty()).then_some(key));
             if offered || !hops.is_empty() {
-                return Some(Update { key, offered, hops, tag });
+                return Some(Update { key, hops, tag });
             }
         }
     }
 
-    /// Runs the filter on each next hop. Returns the tag of the best that is left.
-    fn import(&self, net: F::Net, hops: &mut Vec<Hop<F>>) -> u32 {
+    /// Runs the import policy on each next hop. Returns the tag of the best one that is left.
+    fn import(&self, net: F::Net, hops: &mut Vec<NextHop<F>>) -> u32 {
         let mut tags = Vec::new();
         hops.retain_mut(|hop| {
-            let mut route = Route::new(PROTOCOL, net.into(), Values::plain(hop.gateway.into(), 0));
-            route.metric = Some(hop.metric);
-            let passes = self.filter.passes(&mut route);
-            if hop.role != Role::Blackhole {
-                hop.gateway = F::addr(route.values.next_hop).unwrap_or(hop.gateway);
+            let (network, next_hop) = (net.into(), hop.gateway.into());
+            let mut route = PolicyRoute { network, next_hop, metric: hop.metric, tag: 0 };
+            if !self.filter.passes(&mut route) {
+                return false;
             }
-            tags.extend(passes.then_some((hop.metric, route.values.tag)));
-            passes
+
+            hop.metric = route.metric;
+            if hop.role != Role::Blackhole {
+                hop.gateway = F::addr(route.next_hop).unwrap_or(hop.gateway);
+            }
+            if let Err(error) = check_gateway(hop) {
+                tracing::warn!(%net, "the import policy has set an unusable next hop: {error}");
+                return false;
+            }
+            tags.push((hop.metric, route.tag));
+            true
         });
         tags.into_iter().min().map_or(0, |(_, tag)| tag)
     }
 }
 
-fn check_gateway<F: Family>(hop: &Hop<F>) -> Result<(), Refusal> {
-    let needs_gateway = hop.port.is_none() && hop.role != Role::Blackhole;
+fn check_gateway<F: Family>(hop: &NextHop<F>) -> Result<(), EditError> {
+    let needs_gateway = hop.vif.is_none() && hop.role != Role::Blackhole;
     if (needs_gateway || hop.gateway != F::UNSPECIFIED) && !F::can_be_next_hop(hop.gateway) {
-        Err(Refusal::BadNextHop(hop.gateway.into()))
+        Err(EditError::BadNextHop(hop.gateway.into()))
     } else if needs_gateway && F::is_link_local(hop.gateway) {
-        Err(Refusal::NeedsInterface(hop.gateway.into()))
+        Err(EditError::NeedsInterface(hop.gateway.into()))
     } else {
         Ok(())
     }
@@ -192,11 +215,11 @@ mod tests {
     use super::*;
 
     fn key() -> Key<Ipv4> {
-        (Cast::Unicast, "192.0.2.0/24".parse().unwrap())
+        (Safi::Unicast, "192.0.2.0/24".parse().unwrap())
     }
 
-    fn hop(role: Role, gateway: &str) -> Hop<Ipv4> {
-        Hop { role, gateway: gateway.parse().unwrap(), port: None, metric: 1 }
+    fn hop(role: Role, gateway: &str) -> NextHop<Ipv4> {
+        NextHop { role, gateway: gateway.parse().unwrap(), vif: None, metric: 1 }
     }
 
     #[test]
@@ -210,11 +233,11 @@ mod tests {
         for hop in [&main, &backup, &hole] {
             routes.edit(key(), Edit::Add, hop).unwrap();
         }
-        assert_eq!(routes.next_update().unwrap().hops.len(), 3);
+        assert_eq!(routes.next_update(Safi::Unicast).unwrap().hops.len(), 3);
         routes.edit(key(), Edit::Delete, &main).unwrap();
         assert_eq!(
-            routes.next_update(),
-            Some(Update { key: key(), offered: true, hops: vec![hole], tag: 0 })
+            routes.next_update(Safi::Unicast),
+            Some(Update { key: key(), hops: vec![hole], tag: 0 })
         );
     }
 
@@ -223,7 +246,7 @@ mod tests {
         let mut routes = Routes::default();
         routes.edit(key(), Edit::Add, &hop(Role::Main, "10.0.0.1")).unwrap();
         routes.edit(key(), Edit::Delete, &hop(Role::Main, "10.0.0.1")).unwrap();
-        assert_eq!(routes.next_update(), None);
+        assert_eq!(routes.next_update(Safi::Unicast), None);
     }
 
     #[test]
@@ -231,16 +254,16 @@ mod tests {
         let mut routes = Routes::default();
         let main = hop(Role::Main, "10.0.0.1");
         routes.edit(key(), Edit::Add, &main).unwrap();
-        routes.next_update().unwrap();
+        routes.next_update(Safi::Unicast).unwrap();
         routes.withhold(true);
         assert_eq!(
-            routes.next_update(),
-            Some(Update { key: key(), offered: true, hops: vec![], tag: 0 })
+            routes.next_update(Safi::Unicast),
+            Some(Update { key: key(), hops: vec![], tag: 0 })
         );
         routes.withhold(false);
         assert_eq!(
-            routes.next_update(),
-            Some(Update { key: key(), offered: false, hops: vec![main], tag: 0 })
+            routes.next_update(Safi::Unicast),
+            Some(Update { key: key(), hops: vec![main], tag: 0 })
         );
     }
 
@@ -248,11 +271,11 @@ mod tests {
     fn a_refused_edit_changes_nothing() {
         let mut routes = Routes::default();
         for gateway in ["0.0.0.0", "127.0.0.1", "224.0.0.5", "255.255.255.255"] {
-            let refusal = Refusal::BadNextHop(gateway.parse().unwrap());
-            assert_eq!(routes.edit(key(), Edit::Add, &hop(Role::Main, gateway)), Err(refusal));
+            let error = EditError::BadNextHop(gateway.parse().unwrap());
+            assert_eq!(routes.edit(key(), Edit::Add, &hop(Role::Main, gateway)), Err(error));
         }
         let main = hop(Role::Main, "10.0.0.1");
-        assert_eq!(routes.edit(key(), Edit::Replace, &main), Err(Refusal::Missing));
-        assert_eq!(routes.next_update(), None);
+        assert_eq!(routes.edit(key(), Edit::Replace, &main), Err(EditError::Missing));
+        assert_eq!(routes.next_update(Safi::Unicast), None);
     }
 }

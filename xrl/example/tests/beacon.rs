@@ -56,7 +56,7 @@ fn the_beacons_routes_are_in_the_rib_for_as_long_as_it_runs() {
 
 #[test]
 fn the_manual_shows_these_files_as_they_are() {
-    let page = include_str!("../../../docs/writing-a-process.md");
+    let page = include_str!("../../../docs/xrl-process.md");
     for file in [
         include_str!("../beacon.xif"),
         include_str!("../beacon.tgt"),

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use kit::tcp::{Connection, TcpCommand};
 use rustbgpd_wire::{Message, OpenMessage};
 
 use super::session::{Session, State};
 use super::{CloseReason, Context, Event, Peer, RETRY};
-use crate::speaker::{Connection, TcpCommand};
 use crate::wire::{self, Cease, NegotiatedCapabilities, Notification};
 
 /// A second connection so soon after a session came up is the loser of a race, not a restart.

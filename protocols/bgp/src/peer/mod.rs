@@ -8,12 +8,13 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::time::{Duration, Instant};
 
+use kit::Interfaces;
+use kit::tcp::{ConnectionId, TcpCommand};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rustbgpd_wire::{Message, NotificationCode, RouteRefreshSubtype, Safi};
 
 use crate::config::{Neighbour, Version};
-use crate::speaker::{ConnectionId, TcpCommand};
 use crate::wire::{
     self, Cease, GracefulRestart, NegotiatedCapabilities, Notification, Update, UpdateFormat,
 };
@@ -196,6 +197,15 @@ impl Peer {
         self.failures = self.failures.saturating_add(1);
     }
 
+    /// Returns whether our addresses have changed in any session.
+    pub(crate) fn update_addresses(&mut self, interfaces: &Interfaces) -> bool {
+        let mut has_changed = false;
+        for session in &mut self.sessions {
+            has_changed |= session.connection.update_addresses(interfaces);
+        }
+        has_changed
+    }
+
     pub(crate) fn received(&mut self, id: ConnectionId, bytes: &[u8]) {
         if let Some(index) = self.position(id) {
             self.sessions[index].input.extend_from_slice(bytes);
@@ -278,7 +288,7 @@ impl Peer {
                 self.opened(index, &open, cx).map_err(CloseReason::Sent)?;
             }
             (Message::Keepalive, State::OpenConfirm(negotiated)) => {
-                self.establish(index, negotiated, cx)
+                self.establish(index, negotiated, cx);
             }
             (Message::Keepalive, State::Established(_)) => {}
             (Message::Update(message), State::Established(negotiated)) => {
@@ -292,7 +302,7 @@ impl Peer {
             (Message::RouteRefresh(request), State::Established(_)) => {
                 let is_plain = request.safi() == Some(Safi::Unicast)
                     && request.subtype() == RouteRefreshSubtype::Normal;
-                let version = request.afi().and_then(Version::of_afi).filter(|_| is_plain);
+                let version = request.afi().and_then(wire::version_of).filter(|_| is_plain);
                 self.events.extend(version.map(Event::Refresh));
             }
             (_, state) => {

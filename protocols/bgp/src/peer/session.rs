@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
+use kit::tcp::{Connection, TcpCommand};
 use rustbgpd_wire::{Message, NotificationCode};
 
 use super::Context;
-use crate::speaker::{Connection, TcpCommand};
 use crate::wire::{self, NegotiatedCapabilities, Notification};
 
 /// The hold time until the peer's OPEN has come.

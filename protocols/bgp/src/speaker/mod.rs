@@ -17,7 +17,6 @@ macro_rules! for_version {
     };
 }
 
-mod io;
 mod operate;
 mod restart;
 mod rib;
@@ -26,14 +25,16 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use kit::Interfaces;
+pub use kit::routes::RedistributedRoute;
+pub use kit::tcp::{Connection, ConnectionId, TcpCommand, TcpEvent};
 use xrl_interfaces::{Ipv4, Ipv6};
 
 use crate::config::{Config, Neighbour, Version};
 use crate::peer::{Context, Event, Peer};
-pub use crate::table::{Batch, NextHopGroup, Reachability, RedistributedRoute, View};
+pub use crate::table::{Batch, NextHopGroup, Reachability, View};
 use crate::table::{Peering, Table};
 use crate::wire::{Cease, GracefulRestart, Notification, UpdateFormat};
-pub use io::{Connection, ConnectionId, TcpCommand, TcpEvent};
 pub use operate::ClearMode;
 use restart::Deferral;
 
@@ -121,11 +122,22 @@ impl Speaker {
             (Some(peer), TcpEvent::Sent(id, count)) => peer.sent(id, count, now),
             (Some(peer), TcpEvent::Lost(id, reason)) => peer.lost(id, reason, cx),
             (None, TcpEvent::Connected(connection)) => {
-                cx.commands.push(TcpCommand::Close(connection.id))
+                cx.commands.push(TcpCommand::Close(connection.id));
             }
             (None, _) => {}
         }
         self.process_peer_events(address);
+    }
+
+    /// Follows a change to the interfaces' addresses, which are our next hops in each session.
+    pub fn update_addresses(&mut self, interfaces: &Interfaces) {
+        let changed = self
+            .peers
+            .iter_mut()
+            .filter_map(|(&address, peer)| peer.update_addresses(interfaces).then_some(address));
+        for address in changed.collect::<Vec<_>>() {
+            self.connect_tables(address);
+        }
     }
 
     /// Does all that has come due, and a slice of the long work.

@@ -54,7 +54,7 @@ impl Speaker {
             }
             (ClearMode::Inbound, Some(negotiated)) if negotiated.refresh => {
                 for version in Version::BOTH.into_iter().filter(|&one| negotiated.families[one]) {
-                    let request = RouteRefreshMessage::new(version.afi(), Safi::Unicast);
+                    let request = RouteRefreshMessage::new(wire::afi_of(version), Safi::Unicast);
                     peer.send(wire::bytes(&Message::RouteRefresh(request)), 0, &mut self.cx);
                 }
             }

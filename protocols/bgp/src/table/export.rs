@@ -2,6 +2,7 @@
 
 use ipnet::IpNet;
 use itertools::Itertools;
+use kit::routes::RedistributedRoute;
 use policy_eval::{Community, Route, Values};
 use prefix_trie::Prefix;
 use rustbgpd_wire::PathAttribute;
@@ -10,7 +11,7 @@ use xrl_interfaces::Family;
 use super::decision::Candidate;
 use super::loc_rib::{LocRib, Unresolved};
 use super::path::Peering;
-use super::redistributed::{Redistributed, RedistributedRoute};
+use super::redistributed::Redistributed;
 use crate::attributes::{Attributes, OptionalAttributes};
 
 /// The routes that can be advertised: BGP's best paths, and other protocols' routes.

@@ -24,6 +24,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
+use kit::routes::RedistributedRoute;
 use policy_eval::Filter;
 use serde_json::Value;
 use xrl_interfaces::Family;
@@ -36,7 +37,6 @@ use loc_rib::{Change, LocRib};
 pub use next_hops::Reachability;
 pub(crate) use path::Peering;
 use redistributed::Redistributed;
-pub use redistributed::RedistributedRoute;
 use report::Listing;
 pub use report::View;
 use rib_queue::RibQueue;

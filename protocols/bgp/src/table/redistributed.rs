@@ -1,21 +1,10 @@
 //! Other protocols' routes, which export policies may redistribute into BGP.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
-use std::rc::Rc;
 
+use kit::routes::RedistributedRoute;
 use prefix_trie::PrefixMap;
 use xrl_interfaces::Family;
-
-/// Another protocol's winning route in the RIB.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RedistributedRoute {
-    /// The protocol's name in policies.
-    pub protocol: Rc<str>,
-    pub next_hop: IpAddr,
-    pub metric: u32,
-    pub tag: u32,
-}
 
 #[derive(Default)]
 pub(super) struct Redistributed<F: Family> {

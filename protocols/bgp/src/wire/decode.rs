@@ -61,14 +61,14 @@ impl Update {
             match attribute {
                 PathAttribute::NextHop(addr) => next_hop = Some(IpAddr::V4(*addr)),
                 PathAttribute::MpReachNlri(reach) if reach.safi == Safi::Unicast => {
-                    let fits = Version::of_afi(reach.afi) == Some(Version::of(reach.next_hop));
+                    let fits = super::version_of(reach.afi) == Some(Version::of(reach.next_hop));
                     let networks = multiprotocol(&reach.announced).collect();
                     groups.push((fits.then_some(reach.next_hop), networks));
                 }
                 PathAttribute::MpUnreachNlri(gone) if gone.safi == Safi::Unicast => {
                     update.withdrawn.extend(multiprotocol(&gone.withdrawn));
                     if update.withdrawn.is_empty() && attributes.len() == 1 && !has_classic {
-                        update.end_of_rib = Version::of_afi(gone.afi);
+                        update.end_of_rib = super::version_of(gone.afi);
                     }
                 }
                 _ => {}

@@ -14,14 +14,12 @@ pub use encode::{UpdateFormat, announce, end_of_rib, withdraw};
 pub use notification::{Cease, Notification};
 pub use open::{GracefulRestart, NegotiatedCapabilities, open};
 
-impl Version {
-    pub(crate) fn afi(self) -> Afi {
-        [Afi::Ipv4, Afi::Ipv6][self]
-    }
+pub(crate) fn afi_of(version: Version) -> Afi {
+    [Afi::Ipv4, Afi::Ipv6][version]
+}
 
-    pub(crate) fn of_afi(afi: Afi) -> Option<Self> {
-        Self::BOTH.into_iter().find(|version| version.afi() == afi)
-    }
+pub(crate) fn version_of(afi: Afi) -> Option<Version> {
+    Version::BOTH.into_iter().find(|&version| afi_of(version) == afi)
 }
 
 /// Takes the first message, if all of it has come.

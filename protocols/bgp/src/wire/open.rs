@@ -25,15 +25,17 @@ pub struct GracefulRestart {
 pub fn open(settings: &SessionSettings, restart: Option<GracefulRestart>) -> Vec<u8> {
     let families = Version::BOTH.into_iter().filter(|&version| settings.families[version]);
     let safi = Safi::Unicast;
-    let mut capabilities: Vec<_> =
-        families.clone().map(|one| Capability::MultiProtocol { afi: one.afi(), safi }).collect();
+    let mut capabilities: Vec<_> = families
+        .clone()
+        .map(|one| Capability::MultiProtocol { afi: super::afi_of(one), safi })
+        .collect();
     capabilities.push(Capability::RouteRefresh);
     let own = settings.own;
     capabilities.extend(own.four_byte.then_some(Capability::FourOctetAs { asn: own.asn.0 }));
     capabilities.extend(restart.map(|restart| {
         let family = |version: Version| {
             let forwarding_preserved = restart.preserved[version]?;
-            Some(GracefulRestartFamily { afi: version.afi(), safi, forwarding_preserved })
+            Some(GracefulRestartFamily { afi: super::afi_of(version), safi, forwarding_preserved })
         };
         Capability::GracefulRestart {
             restart_state: restart.is_restarting,
@@ -90,7 +92,7 @@ impl NegotiatedCapabilities {
             refresh: false,
             restart: None,
         };
-        let unicast = |afi, safi| Version::of_afi(afi).filter(|_| safi == Safi::Unicast);
+        let unicast = |afi, safi| super::version_of(afi).filter(|_| safi == Safi::Unicast);
         let mut offered = None;
         for capability in &open.capabilities {
             match *capability {

@@ -16,6 +16,10 @@ pub struct Store {
 }
 
 impl Store {
+    pub fn definitions(&self) -> &Definitions {
+        &self.definitions
+    }
+
     fn statement(&mut self, name: &str) -> Result<&mut Statement, Error> {
         let found = self.definitions.statements.get_mut(name);
         found.ok_or_else(|| Error::failed(format_args!("there is no policy-statement {name:?}")))

@@ -1,8 +1,8 @@
-//! The sockets, as tasks that only move bytes.
+//! The TCP sockets, as tasks that only move bytes.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -17,18 +17,18 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use super::sockets;
-use crate::config::{Config, Transport, Version};
-use crate::speaker::{ConnectionId, TcpCommand, TcpEvent};
+use super::tcp_options;
+use crate::tcp::{Connection, ConnectionId, Peers, TcpCommand, TcpEvent};
+use crate::{Interfaces, Version};
 
-/// What one peer may hand the speaker before the others have their turn.
+/// The bytes that one peer may hand the core before the others have their turn.
 const CHUNK_BYTES: usize = 16 << 10;
-/// How long a closing connection may take to deliver its last words.
+/// How long a closing connection may take to deliver its queued bytes.
 const LINGER: Duration = Duration::from_secs(1);
 
 enum Report {
-    TcpEvent(TcpEvent),
-    /// With whether we made it.
+    Event(TcpEvent),
+    /// A new connection with a peer, and whether it is an outgoing one.
     Stream(IpAddr, TcpStream, bool),
 }
 
@@ -39,25 +39,25 @@ struct Listener {
 }
 
 struct Link {
-    /// The speaker bounds it, by what it has heard to be sent.
+    /// The core bounds this queue, by counting `TcpEvent::Sent`.
     queue: mpsc::UnboundedSender<Vec<u8>>,
     _open: DropGuard,
 }
 
-pub(super) struct Network {
+pub(super) struct Connections {
     reports: mpsc::Sender<Report>,
     inbox: mpsc::Receiver<Report>,
     listeners: BTreeMap<SocketAddr, Listener>,
-    transports: BTreeMap<IpAddr, Transport>,
+    transports: Peers,
     attempts: HashMap<IpAddr, AbortOnDropHandle<()>>,
     links: HashMap<ConnectionId, Link>,
     serial: u64,
     running: TaskTracker,
 }
 
-impl Network {
+impl Connections {
     pub(super) fn new() -> Self {
-        // Short, so that the tasks queue for it in turn and the event loop cannot run long.
+        // The channel is short, so that the tasks queue for it in turn and the event loop cannot run long.
         let (reports, inbox) = mpsc::channel(2);
         let (listeners, transports, attempts, links) = Default::default();
         Self {
@@ -73,12 +73,10 @@ impl Network {
     }
 
     /// Listens wherever a peer may call.
-    pub(super) fn configure(&mut self, config: &Config) -> anyhow::Result<()> {
+    pub(super) fn configure(&mut self, peers: Peers) -> anyhow::Result<()> {
         let mut wanted = BTreeMap::<SocketAddr, BTreeMap<IpAddr, String>>::new();
-        for (&peer, neighbour) in &config.neighbours {
-            let transport = &neighbour.terms.transport;
-            let any =
-                [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()][Version::of(peer)];
+        for (&peer, transport) in &peers {
+            let any = Version::of(peer).unspecified();
             let passwords = wanted.entry(SocketAddr::new(any, transport.local_port)).or_default();
             passwords.extend(transport.password.clone().map(|password| (peer, password)));
         }
@@ -87,8 +85,7 @@ impl Network {
                 .with_context(|| format!("cannot listen on {address}"))?;
         }
         self.listeners.retain(|address, _| wanted.contains_key(address));
-        let all = config.neighbours.iter().map(|(&peer, one)| (peer, one.terms.transport.clone()));
-        self.transports = all.collect();
+        self.transports = peers;
         Ok(())
     }
 
@@ -100,15 +97,15 @@ impl Network {
         let all = || passwords.iter().map(|(&peer, password)| (peer, password.as_str()));
         if let Some(Listener { socket, passwords: set, .. }) = self.listeners.get_mut(&address) {
             for (peer, _) in set.extract_if(.., |peer, _| !passwords.contains_key(peer)) {
-                sockets::set_password(socket, peer, "")?;
+                tcp_options::set_password(socket, peer, "")?;
             }
             return all().try_for_each(|(peer, password)| {
-                sockets::set_password(socket, peer, password)?;
+                tcp_options::set_password(socket, peer, password)?;
                 set.insert(peer, password.to_owned());
                 Ok(())
             });
         }
-        let socket = Rc::new(sockets::listen(address, all())?);
+        let socket = Rc::new(tcp_options::listen(address, all())?);
         let task =
             AbortOnDropHandle::new(spawn_local(accept(Rc::clone(&socket), self.reports.clone())));
         self.listeners
@@ -116,15 +113,15 @@ impl Network {
         Ok(())
     }
 
-    pub(super) fn obey(&mut self, order: TcpCommand) {
-        match order {
+    pub(super) fn execute(&mut self, command: TcpCommand) {
+        match command {
             TcpCommand::Connect(peer, transport) => {
                 let reports = self.reports.clone();
                 let attempt = spawn_local(async move {
-                    let report = match sockets::connect(peer, &transport).await {
+                    let report = match tcp_options::connect(peer, &transport).await {
                         Ok(stream) => Report::Stream(peer, stream, true),
                         Err(error) => {
-                            Report::TcpEvent(TcpEvent::CannotConnect(peer, error.to_string()))
+                            Report::Event(TcpEvent::CannotConnect(peer, error.to_string()))
                         }
                     };
                     drop(reports.send(report).await);
@@ -132,22 +129,22 @@ impl Network {
                 self.attempts.insert(peer, AbortOnDropHandle::new(attempt));
             }
             TcpCommand::Abandon(peer) => drop(self.attempts.remove(&peer)),
-            // A link that has failed is about to say so.
+            // A link that has failed is about to report that.
             TcpCommand::Send(id, bytes) => {
-                drop(self.links.get(&id).map(|link| link.queue.send(bytes)))
+                drop(self.links.get(&id).map(|link| link.queue.send(bytes)));
             }
             TcpCommand::Close(id) => drop(self.links.remove(&id)),
         }
     }
 
-    /// Waits for news. Safe to use in `select!`.
-    pub(super) async fn next(&mut self) -> TcpEvent {
+    /// Waits for an event. Safe to use in `select!`.
+    pub(super) async fn next(&mut self, interfaces: &Interfaces) -> TcpEvent {
         loop {
             match self.inbox.recv().await {
-                Some(Report::TcpEvent(news)) => return news,
+                Some(Report::Event(event)) => return event,
                 Some(Report::Stream(peer, stream, outgoing)) => {
-                    match self.adopt(peer, stream, outgoing) {
-                        Ok(news) => return news,
+                    match self.adopt(peer, stream, outgoing, interfaces) {
+                        Ok(event) => return event,
                         Err(error) if outgoing => {
                             return TcpEvent::CannotConnect(peer, error.to_string());
                         }
@@ -159,21 +156,27 @@ impl Network {
         }
     }
 
-    fn adopt(&mut self, peer: IpAddr, stream: TcpStream, outgoing: bool) -> io::Result<TcpEvent> {
+    fn adopt(
+        &mut self,
+        peer: IpAddr,
+        stream: TcpStream,
+        outgoing: bool,
+        interfaces: &Interfaces,
+    ) -> io::Result<TcpEvent> {
         let transport =
             self.transports.get(&peer).ok_or_else(|| io::Error::other("no such peer"))?;
         if let Some(hops) = transport.max_hops {
-            sockets::set_max_hops(&stream, Version::of(peer), hops)?;
-            // What came before that has not been checked, and is not to be believed.
-            if !outgoing && !sockets::began_within(&stream, hops)? {
+            tcp_options::set_max_hops(&stream, Version::of(peer), hops)?;
+            // The SYN arrived before the limit was set, so its TTL is checked here.
+            if !outgoing && !tcp_options::began_within(&stream, hops)? {
                 return Err(io::Error::other("it comes from too far away"));
             }
         }
         self.serial += 1;
         let id = ConnectionId { peer, serial: self.serial };
-        let connection = sockets::describe(&stream, id, outgoing)?;
+        let connection = Connection::new(id, outgoing, stream.local_addr()?, interfaces);
         let ((queue, queued), closed) = (mpsc::unbounded_channel(), CancellationToken::new());
-        self.running.spawn_local(converse(
+        self.running.spawn_local(transfer(
             stream,
             id,
             queued,
@@ -184,7 +187,7 @@ impl Network {
         Ok(TcpEvent::Connected(connection))
     }
 
-    /// Waits until the closed connections have delivered their last words.
+    /// Waits until the closed connections have delivered their queued bytes.
     pub(super) async fn drain(&mut self) {
         self.links.clear();
         self.inbox.close();
@@ -199,13 +202,13 @@ async fn accept(listener: Rc<TcpListener>, reports: mpsc::Sender<Report>) {
             Ok((stream, peer)) => {
                 drop(reports.send(Report::Stream(peer.ip(), stream, false)).await);
             }
-            // It may be out of descriptors.
+            // The process may be out of file descriptors, so it does not retry at once.
             Err(_) => sleep(Duration::from_millis(100)).await,
         }
     }
 }
 
-async fn converse(
+async fn transfer(
     mut stream: TcpStream,
     id: ConnectionId,
     queued: mpsc::UnboundedReceiver<Vec<u8>>,
@@ -213,7 +216,7 @@ async fn converse(
     reports: mpsc::Sender<Report>,
 ) {
     let (reader, writer) = stream.split();
-    // Reading goes on to the end, since closing with unread bytes would discard our notification.
+    // Reading goes on to the end, since closing with unread bytes would discard our last message.
     let both =
         async { tokio::join!(read(reader, id, &reports), write(writer, id, queued, &reports)) };
     let mut both = std::pin::pin!(both);
@@ -228,15 +231,15 @@ async fn read(mut reader: ReadHalf<'_>, id: ConnectionId, reports: &mpsc::Sender
         match reader.read_buf(&mut chunk).await {
             Ok(0) => break "the peer closed the connection".to_owned(),
             Ok(_) => {
-                drop(reports.send(Report::TcpEvent(TcpEvent::Received(id, chunk.freeze()))).await)
+                drop(reports.send(Report::Event(TcpEvent::Received(id, chunk.freeze()))).await);
             }
             Err(error) => break format!("the connection failed: {error}"),
         }
     };
-    drop(reports.send(Report::TcpEvent(TcpEvent::Lost(id, reason))).await);
+    drop(reports.send(Report::Event(TcpEvent::Lost(id, reason))).await);
 }
 
-/// It leaves a failure for the reader to report, behind any notification that has come.
+/// Sends the queued bytes. The reader reports a failure, after the peer's last message.
 async fn write(
     mut writer: WriteHalf<'_>,
     id: ConnectionId,
@@ -247,7 +250,7 @@ async fn write(
         if writer.write_all(&bytes).await.is_err() {
             return;
         }
-        drop(reports.send(Report::TcpEvent(TcpEvent::Sent(id, bytes.len()))).await);
+        drop(reports.send(Report::Event(TcpEvent::Sent(id, bytes.len()))).await);
     }
     drop(writer.shutdown().await);
 }

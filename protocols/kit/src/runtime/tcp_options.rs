@@ -4,16 +4,12 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 
-use ipnet::IpNet;
-use nix::sys::socket::SockaddrStorage;
 use socket2::{SockAddr, SockRef};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
-use crate::config::{Transport, Version};
-use crate::speaker::{Connection, ConnectionId};
+use crate::Version;
+use crate::tcp::{PASSWORD_BYTES, Transport};
 
-/// The kernel's limit.
-pub(super) const PASSWORD_BYTES: usize = 80;
 /// The class selector for network control.
 const DSCP_CS6: u32 = 0xc0;
 
@@ -65,7 +61,7 @@ pub(super) fn set_max_hops(socket: &impl AsFd, version: Version, hops: u8) -> io
     set_option(socket, level, name, &(256 - libc::c_int::from(hops)))
 }
 
-/// It sends with the highest TTL, which a peer that checks the distance needs.
+/// Makes a socket that sends with the highest TTL, which a peer that checks the distance needs.
 fn open(version: Version) -> io::Result<TcpSocket> {
     let socket = [TcpSocket::new_v4, TcpSocket::new_v6][version]()?;
     let options = SockRef::from(&socket);
@@ -81,7 +77,7 @@ fn open(version: Version) -> io::Result<TcpSocket> {
     Ok(socket)
 }
 
-/// The passwords are in place before the first segment can come.
+/// Opens a listening socket. The passwords are in place before the first segment can come.
 pub(super) fn listen<'a>(
     address: SocketAddr,
     mut passwords: impl Iterator<Item = (IpAddr, &'a str)>,
@@ -109,38 +105,6 @@ pub(super) async fn connect(peer: IpAddr, transport: &Transport) -> io::Result<T
         socket.bind(SocketAddr::new(local, 0))?;
     }
     socket.connect(SocketAddr::new(peer, transport.peer_port)).await
-}
-
-fn ip(address: Option<SockaddrStorage>) -> Option<IpAddr> {
-    let address = address?;
-    let v4 = address.as_sockaddr_in().map(|v4| v4.ip().into());
-    v4.or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
-}
-
-/// Finds out which addresses of ours the peer can use as next hops.
-pub(super) fn describe(
-    stream: &TcpStream,
-    id: ConnectionId,
-    outgoing: bool,
-) -> io::Result<Connection> {
-    let local = stream.local_addr()?;
-    let all = nix::ifaddrs::getifaddrs()?.filter_map(|one| {
-        Some((one.interface_name, IpNet::with_netmask(ip(one.address)?, ip(one.netmask)?).ok()?))
-    });
-    let mut all: Vec<_> = all.collect();
-    let interface = all.iter().find(|one| one.1.addr() == local.ip()).map(|one| one.0.clone());
-    all.retain(|one| Some(&one.0) == interface.as_ref() && !one.1.addr().is_loopback());
-    let is_on_link = all.iter().any(|one| one.1.contains(&id.peer));
-    let mut connection = Connection { id, outgoing, local, addresses: [None; 2], link_local: None };
-    for addr in [local.ip()].into_iter().chain(all.iter().map(|one| one.1.addr())) {
-        match addr {
-            IpAddr::V6(addr) if addr.is_unicast_link_local() => {
-                connection.link_local = is_on_link.then_some(addr);
-            }
-            _ => drop(connection.addresses[Version::of(addr)].get_or_insert(addr)),
-        }
-    }
-    Ok(connection)
 }
 
 /// Whether the SYN of an accepted connection came from within so many hops.

@@ -1,20 +1,25 @@
-//! `bgp_config/0.1`.
+//! The handlers of `bgp_config/0.1`, `bgp_query/0.1` and `bgp_control/0.1`.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::str::FromStr;
 use std::time::{Duration, Instant};
 
-use policy_eval::{AsNumber, Definitions, Filter};
+use kit::tcp::PASSWORD_BYTES;
+use policy_eval::AsNumber;
+use serde_json::Value;
 use xrl::{Error, Reply};
-use xrl_interfaces::bgp_config_v0_1 as config;
 use xrl_interfaces::mirror::specified;
-use xrl_interfaces::rib_control_v0_1::{Client as RibControl, GetRestartResults};
+use xrl_interfaces::{
+    bgp_config_v0_1 as config, bgp_control_v0_1 as control, bgp_query_v0_1 as query,
+};
 
-use super::draft::{Draft, PeerDraft, Reflection, SpeakerDraft};
-use super::{Service, rib, sockets};
-use crate::config::{Config, Identity, Neighbour, SessionSettings, Transport, Version};
+use crate::candidate::{Candidate, PeerCandidate, Reflection, SpeakerCandidate};
+use crate::config::{Identity, Neighbour, SessionSettings, Transport, Version};
+use crate::instance::Bgp;
+use crate::speaker::{ClearMode, View};
 
 const MAX_PATHS: u32 = 64;
-/// The capability has twelve bits for it.
+/// The graceful restart capability has twelve bits for the restart time.
 const MAX_RESTART_SECONDS: u16 = 4095;
 
 fn narrow<T: TryFrom<u32>>(name: &str, value: u32) -> Result<T, Error> {
@@ -45,7 +50,7 @@ fn transport(args: &config::SetPeerArgs<'_>, peer: IpAddr) -> Result<Transport, 
     let is_alike = local.is_none_or(|local| Version::of(local) == Version::of(peer));
     require(is_alike, "local-ip and the peer are of different families")?;
     require(local != Some(peer), "local-ip is the peer's own address")?;
-    require(args.password.len() <= sockets::PASSWORD_BYTES, "md5-password has more than 80 bytes")?;
+    require(args.password.len() <= PASSWORD_BYTES, "md5-password has more than 80 bytes")?;
     Ok(Transport {
         local,
         device: given(args.local_dev),
@@ -84,94 +89,66 @@ fn neighbour(args: &config::SetPeerArgs<'_>) -> Result<Neighbour, Error> {
     })
 }
 
-/// Warns once of each external peer that takes or gets every route.
-fn warn_of_open_peers(old: &Config, new: &Config) {
-    let open = |config: &Config, peer| {
-        let one = config.neighbours.get(peer).filter(|one| !one.terms.is_internal());
-        one.map_or([false; 2], |one| {
-            [&one.import, &one.export].map(|filter| filter.as_ref().is_some_and(Filter::is_empty))
-        })
-    };
-    for peer in new.neighbours.keys().filter(|peer| open(old, peer) != open(new, peer)) {
-        let lack = match open(new, peer) {
-            [true, true] => "no policy, so it can send us any route and gets all of ours",
-            [true, false] => "no import policy, so it can send us any route",
-            [false, true] => "no export policy, so it gets all our BGP routes",
-            [false, false] => continue,
-        };
-        tracing::warn!(%peer, "the peer has {lack}; require-policy turns that off (RFC 8212)");
+fn parse<T: FromStr>(text: &str) -> Result<T, Error> {
+    text.parse().map_err(|_| Error::failed(format_args!("{text:.80?} is no address or prefix")))
+}
+
+impl Bgp {
+    fn peer(&self, text: &str) -> Result<IpAddr, Error> {
+        let known =
+            Some(parse(text)?).filter(|peer| self.speaker.config().neighbours.contains_key(peer));
+        known.ok_or_else(|| Error::failed(format_args!("there is no peer {text}")))
     }
 }
 
-impl Service {
-    fn adopt(
-        &mut self,
-        definitions: &Definitions,
-        restart: &GetRestartResults,
-    ) -> Result<(), Error> {
-        let retention = [restart.seconds4, restart.seconds6].map(|s| Duration::from_secs(s.into()));
-        let config = self.draft.complete(definitions, retention)?;
-        self.network
-            .configure(&config)
-            .map_err(|error| Error::failed(format_args!("{error:#}")))?;
-        warn_of_open_peers(self.speaker.config(), &config);
-        self.speaker.configure(config, Instant::now());
-        if !std::mem::replace(&mut self.is_configured, true) {
-            self.speaker.resume([restart.preserved4, restart.preserved6]);
-        }
-        self.follow_protocols();
-        Ok(())
-    }
-}
-
-impl config::Handler for Service {
+impl config::Handler for Bgp {
     fn set_speaker(&mut self, args: config::SetSpeakerArgs<'_>) -> Reply<()> {
         let asn: AsNumber = args.local_as.parse().map_err(Error::failed)?;
         require(!args.id.is_unspecified(), "bgp-id cannot be 0.0.0.0")?;
         require(args.four_byte || asn.0 <= 0xffff, "this local-as needs enable-4byte-as-numbers")?;
         require((1..=MAX_PATHS).contains(&args.multipath), "multipath must be from 1 to 64")?;
-        self.draft.speaker = Some(SpeakerDraft {
+        self.candidate.speaker = Some(SpeakerCandidate {
             own: Identity { id: args.id, asn, four_byte: args.four_byte },
             policies: [args.import, args.export].map(str::to_owned),
             requires_policy: args.require_policy,
             multipath: narrow("multipath", args.multipath)?,
         });
         let seconds = narrow::<u16>("restart-time", args.restart_time)?.min(MAX_RESTART_SECONDS);
-        self.draft.restart_seconds = args.graceful_restart.then_some(seconds);
+        self.candidate.restart_seconds = args.graceful_restart.then_some(seconds);
         Ok(())
     }
 
     fn delete_speaker(&mut self) -> Reply<()> {
-        self.draft = Draft::default();
+        self.candidate = Candidate::default();
         Ok(())
     }
 
     fn set_reflector(&mut self, cluster_id: Ipv4Addr, enabled: bool) -> Reply<()> {
-        self.draft.reflection =
+        self.candidate.reflection =
             Some(if enabled { Reflection::Cluster(cluster_id) } else { Reflection::Off });
         Ok(())
     }
 
     fn delete_reflector(&mut self) -> Reply<()> {
-        self.draft.reflection = None;
+        self.candidate.reflection = None;
         Ok(())
     }
 
     fn set_peer(&mut self, args: config::SetPeerArgs<'_>) -> Reply<()> {
         let policies = [args.import, args.export].map(str::to_owned);
-        let peer = PeerDraft { neighbour: neighbour(&args)?, policies };
-        self.draft.peers.insert(args.peer.to_owned(), peer);
+        let peer = PeerCandidate { neighbour: neighbour(&args)?, policies };
+        self.candidate.peers.insert(args.peer.to_owned(), peer);
         Ok(())
     }
 
     fn delete_peer(&mut self, peer: &str) -> Reply<()> {
-        self.draft.peers.remove(peer);
+        self.candidate.peers.remove(peer);
         self.set_prefix_limit(peer, 0, false)
     }
 
     fn set_prefix_limit(&mut self, peer: &str, maximum: u32, enabled: bool) -> Reply<()> {
-        self.draft.limits.remove(peer);
-        self.draft.limits.extend(enabled.then(|| (peer.to_owned(), maximum)));
+        self.candidate.limits.remove(peer);
+        self.candidate.limits.extend(enabled.then(|| (peer.to_owned(), maximum)));
         Ok(())
     }
 
@@ -181,18 +158,48 @@ impl config::Handler for Service {
     }
 
     fn apply(&mut self) -> Reply<()> {
-        let (router, names_policies) = (self.router.clone(), self.draft.names_policies());
-        let from_wire_attributes = async move {
-            let definitions = if names_policies {
-                Definitions::fetch(&router).await?
-            } else {
-                Definitions::default()
-            };
-            Ok::<_, Error>((definitions, RibControl::new(&router, rib::CLASS).get_restart().await?))
+        self.commits.request()
+    }
+}
+
+impl query::Handler for Bgp {
+    fn get_peers(&mut self) -> Reply<String> {
+        Ok(self.speaker.report(Instant::now()).to_string())
+    }
+
+    fn list_routes(
+        &mut self,
+        view: &str,
+        peer: &str,
+        prefix: &str,
+        after: &str,
+    ) -> Reply<query::ListRoutesResults> {
+        let view = match view {
+            "all" => View::All,
+            "received" => View::Received(self.peer(peer)?),
+            "advertised" => View::Advertised(self.peer(peer)?),
+            _ => Err(Error::bad_args("the view is all, received or advertised"))?,
         };
-        self.tasks.reply_after(from_wire_attributes, |service, gathered| {
-            let (definitions, restart) = gathered?;
-            service.adopt(&definitions, &restart)
-        })
+        let after = (!after.is_empty()).then(|| parse(after)).transpose()?;
+        let (routes, resume) = self.speaker.list(view, parse(prefix)?, after);
+        let resume = resume.map(|net| net.to_string()).unwrap_or_default();
+        Ok(query::ListRoutesResults { resume, routes: Value::from(routes).to_string() })
+    }
+}
+
+impl control::Handler for Bgp {
+    fn clear(&mut self, peer: &str, how: &str) -> Reply<u32> {
+        let mode = match how {
+            "reset" => ClearMode::Reset,
+            "in" => ClearMode::Inbound,
+            "out" => ClearMode::Outbound,
+            _ => Err(Error::bad_args("a peering is cleared by reset, in or out"))?,
+        };
+        let peers = match peer {
+            "" => self.speaker.config().neighbours.keys().copied().collect(),
+            _ => vec![self.peer(peer)?],
+        };
+        let now = Instant::now();
+        Ok(peers.into_iter().map(|peer| u32::from(self.speaker.clear(peer, mode, now))).sum())
     }
 }

@@ -1,75 +1,71 @@
-//! The configuration as it arrives, and making a whole of it.
+//! The candidate configuration, as the router manager's calls leave it, and its validation.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use policy_eval::{Compiler, Definitions, Filter};
+use policy_eval::{Compiler, Filter};
 use xrl::Error;
 
 use crate::config::{Config, Identity, Neighbour};
 
 /// The names in an `import` and an `export`.
-pub(super) type Policies = [String; 2];
+pub(crate) type Policies = [String; 2];
 
-pub(super) struct SpeakerDraft {
+pub(crate) struct SpeakerCandidate {
     pub own: Identity,
     pub policies: Policies,
     pub requires_policy: bool,
     pub multipath: usize,
 }
 
-pub(super) struct PeerDraft {
-    /// Still without our identity, its limit and its filters.
+pub(crate) struct PeerCandidate {
+    /// Validation fills in our identity, the prefix limit and the filters.
     pub neighbour: Neighbour,
     pub policies: Policies,
 }
 
-pub(super) enum Reflection {
+pub(crate) enum Reflection {
     Cluster(Ipv4Addr),
     Off,
 }
 
 #[derive(Default)]
-pub(super) struct Draft {
-    pub speaker: Option<SpeakerDraft>,
+pub(crate) struct Candidate {
+    pub speaker: Option<SpeakerCandidate>,
     /// Without a setting, routes are reflected for clients under our identifier.
     pub reflection: Option<Reflection>,
     pub restart_seconds: Option<u16>,
-    /// By the address as it is written.
-    pub peers: BTreeMap<String, PeerDraft>,
+    /// The peers, by their addresses as the configuration writes them.
+    pub peers: BTreeMap<String, PeerCandidate>,
     pub limits: BTreeMap<String, u32>,
 }
 
-impl Draft {
-    pub(super) fn names_policies(&self) -> bool {
+impl Candidate {
+    pub(crate) fn uses_policies(&self) -> bool {
         let own = self.speaker.iter().flat_map(|speaker| &speaker.policies);
         own.chain(self.peers.values().flat_map(|peer| &peer.policies))
             .any(|names| !names.is_empty())
     }
 
-    pub(super) fn complete(
-        &self,
-        definitions: &Definitions,
-        retention: [Duration; 2],
-    ) -> Result<Config, Error> {
+    pub(crate) fn validate(&self, compiler: &mut Compiler<'_>) -> Result<Config, Error> {
         let Some(speaker) = &self.speaker else { return Ok(Config::default()) };
-        let mut compiler = Compiler::new(definitions);
         let mut filters = |place: &str, policies: Policies| -> Result<[Filter; 2], Error> {
             let [import, export] = [("import", 0), ("export", 1)].map(|(name, index)| {
                 let filter = compiler.filter(&policies[index]);
-                filter.map_err(|flaw| Error::failed(format_args!("{place}{name}: {flaw}")))
+                filter.map_err(|error| Error::failed(format_args!("{place}{name}: {error}")))
             });
             Ok([import?, export?])
         };
         filters("", speaker.policies.clone())?;
+
         let mut neighbours = BTreeMap::<IpAddr, Neighbour>::new();
-        for (name, PeerDraft { neighbour, policies }) in &self.peers {
+        for (name, PeerCandidate { neighbour, policies }) in &self.peers {
             let mut neighbour =
                 Neighbour { prefix_limit: self.limits.get(name).copied(), ..neighbour.clone() };
             neighbour.terms.own = speaker.own;
             let is_internal = neighbour.terms.is_internal();
-            let refuse = |flaw| Err(Error::failed(format_args!("peer {name}: {flaw}")));
+            let refuse = |error| Err(Error::failed(format_args!("peer {name}: {error}")));
             if neighbour.client && !is_internal {
                 return refuse("a route reflector's client must be in our AS");
             } else if neighbours.contains_key(&neighbour.terms.address) {
@@ -83,12 +79,15 @@ impl Draft {
                 .map(|one| Some(one).filter(|one| !is_closed(one)));
             neighbours.insert(neighbour.terms.address, neighbour);
         }
+
         let cluster = match self.reflection {
             Some(Reflection::Cluster(id)) => Some(id),
             Some(Reflection::Off) => None,
             None => Some(speaker.own.id),
         };
         let (multipath, restart_seconds) = (speaker.multipath, self.restart_seconds);
+        // The retention is the RIB's setting, and is filled in when this takes effect.
+        let retention = [Duration::ZERO; 2];
         Ok(Config { cluster, multipath, restart_seconds, retention, neighbours })
     }
 }

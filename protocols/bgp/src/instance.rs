@@ -1,0 +1,188 @@
+//! The speaker as a core of the protocol kit.
+
+use std::time::Instant;
+
+use kit::routes::{NextHop, OriginTables, Route, RouteBatch, Safi};
+use kit::show::Table;
+use kit::{Commits, Context, Event, Handler, Process, Protocol, Shutdown, Version, tcp};
+use policy_eval::{Compiler, Filter};
+use xrl::metrics::Metrics;
+use xrl::process::{CapabilitySet, Privileges};
+use xrl::{Error, TargetSpec};
+use xrl_interfaces::{Family, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1, targets};
+
+use crate::candidate::Candidate;
+use crate::config::Config;
+use crate::inspect;
+use crate::speaker::{Batch, Speaker};
+use crate::wire::Cease;
+
+/// The name under which the speaker awaits the RIB's dump, which has the routes of all protocols.
+const ALL_PROTOCOLS: &str = "all";
+
+pub struct Bgp {
+    pub(crate) speaker: Speaker,
+    pub(crate) candidate: Candidate,
+    pub(crate) commits: Commits,
+    is_configured: bool,
+}
+
+impl Bgp {
+    pub fn speaker(&self) -> &Speaker {
+        &self.speaker
+    }
+
+    /// Passes the speaker's outputs on to the kit.
+    fn flush(&mut self, cx: &mut Context) {
+        for command in self.speaker.take_commands() {
+            cx.tcp(command);
+        }
+        cx.track_next_hops(self.speaker.take_next_hop_changes());
+    }
+}
+
+impl Protocol for Bgp {
+    type Config = Config;
+
+    fn new(now: Instant, seed: u64) -> Self {
+        let (candidate, commits) = Default::default();
+        Self { speaker: Speaker::new(now, seed), candidate, commits, is_configured: false }
+    }
+
+    fn tcp_peers(config: &Config) -> tcp::Peers {
+        config.neighbours.iter().map(|(&peer, one)| (peer, one.terms.transport.clone())).collect()
+    }
+
+    fn configure(&mut self, config: Config, cx: &mut Context) {
+        warn_of_open_peers(self.speaker.config(), &config);
+        self.speaker.configure(Config { retention: cx.retention.time, ..config }, cx.now);
+        if !std::mem::replace(&mut self.is_configured, true) {
+            self.speaker.resume(cx.retention.preserved);
+        }
+        cx.redistribute(self.speaker.redistributed().into_iter().map(str::to_owned).collect());
+    }
+
+    fn handle(&mut self, event: Event, cx: &mut Context) {
+        let speaker = &mut self.speaker;
+        match event {
+            Event::Tcp(event) => speaker.handle_tcp(event, cx.now),
+            Event::InterfacesChanged => speaker.update_addresses(&cx.interfaces),
+            Event::NextHop { address, metric } => speaker.set_reachability(address, metric),
+            Event::Redistributed { network, route: Some(route) } => {
+                speaker.add_redistributed(network, route);
+            }
+            Event::Redistributed { network, route: None } => {
+                speaker.remove_redistributed(network, None);
+            }
+            Event::RedistributionDump { version, is_running } => {
+                speaker.set_awaited(version, ALL_PROTOCOLS, is_running);
+            }
+            Event::NoRoom { networks, reason } => {
+                for network in networks {
+                    speaker.no_room(network, &reason);
+                }
+            }
+            // BGP opens no datagram socket.
+            Event::Packet(_) => {}
+        }
+    }
+
+    fn advance(&mut self, cx: &mut Context) {
+        self.speaker.advance(cx.now);
+        self.flush(cx);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.speaker.deadline()
+    }
+
+    fn next_routes(&mut self) -> Option<RouteBatch> {
+        // The smaller table goes first, so that the larger never keeps it waiting.
+        let ipv6 = self.speaker.next_batch6().map(route_batch);
+        ipv6.or_else(|| self.speaker.next_batch4().map(route_batch))
+    }
+
+    fn has_sent_all_routes(&mut self, version: Version) -> bool {
+        self.is_configured && self.speaker.has_handed_over(version)
+    }
+
+    fn stop(&mut self, cx: &mut Context) -> Shutdown {
+        let is_deconfigured = self.candidate.speaker.is_none();
+        self.speaker.stop(match (is_deconfigured, self.speaker.can_restart()) {
+            (true, _) => Some(Cease::Deconfigured),
+            (false, true) => None,
+            (false, false) => Some(Cease::Shutdown),
+        });
+        self.flush(cx);
+        if is_deconfigured && self.is_configured {
+            Shutdown::Permanent
+        } else {
+            Shutdown::MayRestart
+        }
+    }
+}
+
+impl Process for Bgp {
+    const ABOUT: &'static str = "The Border Gateway Protocol";
+    const SPEC: TargetSpec<'static> = targets::bgp::SPEC;
+    const HANDLERS: &'static [Handler<Self>] =
+        kit::handlers![bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1];
+    const ORIGIN_TABLES: OriginTables =
+        OriginTables { protocols: &["ebgp", "ibgp"], exterior: true, multicast: false };
+    /// Listening on port 179 takes this capability.
+    const PRIVILEGES: Privileges = Privileges::Only(CapabilitySet::NET_BIND_SERVICE);
+
+    fn commits(&mut self) -> &mut Commits {
+        &mut self.commits
+    }
+
+    fn uses_policies(&self) -> bool {
+        self.candidate.uses_policies()
+    }
+
+    fn validate(&self, policies: &mut Compiler<'_>) -> Result<Config, Error> {
+        self.candidate.validate(policies)
+    }
+
+    fn table(&self, name: &str, now: Instant) -> Option<Table> {
+        (name == "peers").then(|| inspect::peer_table(&self.speaker.report(now)))
+    }
+
+    fn metrics(&self, metrics: &mut Metrics, now: Instant) {
+        inspect::declare_metrics(&self.speaker.report(now), metrics);
+    }
+}
+
+fn route_batch<F: Family>(batch: Batch<F>) -> RouteBatch {
+    let mut routes = RouteBatch::new(Version::of_family::<F>(), Safi::Unicast);
+    // Position 0 stands for a withdrawal.
+    let mut groups = vec![None];
+    for group in &batch.ways {
+        let next_hops = group.next_hops.iter().map(|&gateway| NextHop::via(gateway.into()));
+        groups.push(routes.add_group(group.internal.into(), next_hops.collect()));
+    }
+
+    let changes = batch.networks.into_iter().zip(batch.choices);
+    routes
+        .extend(changes.map(|(network, group)| Route::new(network.into(), groups[group as usize])));
+    routes
+}
+
+/// Warns once of each external peer that takes or gets every route.
+fn warn_of_open_peers(old: &Config, new: &Config) {
+    let open = |config: &Config, peer| {
+        let one = config.neighbours.get(peer).filter(|one| !one.terms.is_internal());
+        one.map_or([false; 2], |one| {
+            [&one.import, &one.export].map(|filter| filter.as_ref().is_some_and(Filter::is_empty))
+        })
+    };
+    for peer in new.neighbours.keys().filter(|peer| open(old, peer) != open(new, peer)) {
+        let lack = match open(new, peer) {
+            [true, true] => "no policy, so it can send us any route and gets all of ours",
+            [true, false] => "no import policy, so it can send us any route",
+            [false, true] => "no export policy, so it gets all our BGP routes",
+            [false, false] => continue,
+        };
+        tracing::warn!(%peer, "the peer has {lack}; require-policy turns that off (RFC 8212)");
+    }
+}

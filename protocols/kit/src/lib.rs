@@ -1,0 +1,24 @@
+//! The protocol kit: what every routing protocol's process needs, written once.
+//!
+//! A protocol is a core without I/O, which implements [`Protocol`]. The [`simulator`] runs many
+//! such cores on virtual links. A core that also implements [`Process`] becomes a program through
+//! [`main`], which joins it to the Finder, the FEA, the RIB and the policy process.
+//!
+//! `docs/writing-a-process.md` builds a whole protocol.
+
+mod interfaces;
+pub mod packet;
+mod process;
+mod protocol;
+pub mod routes;
+mod runtime;
+pub mod show;
+pub mod simulator;
+pub mod tcp;
+mod version;
+
+pub use interfaces::Interfaces;
+pub use process::{Commits, Handler, Process};
+pub use protocol::{Context, Event, Protocol, Retention, Shutdown};
+pub use runtime::{main, run};
+pub use version::Version;
