@@ -194,3 +194,14 @@ fn our_next_hop_follows_the_interfaces_addresses_without_a_new_session() {
     expect_sent(&router, &bird, "2001:db8:1::/64", "BGP.next_hop: 2001:db8:2::999 ");
     assert_eq!(peer(&router, "10.0.2.2")["sessions"], 1);
 }
+
+#[test]
+fn the_longest_description_is_shown_whole() {
+    let lab = lab!();
+    let description = "d".repeat(65_536);
+    let peer = format!("peer 10.0.2.2 {{ as 65002; passive; description {description} }}");
+    let router = boot(&lab.router, &config(&peer, ""));
+    for command in ["show bgp peers", "show bgp peers detail", "show bgp peers | json"] {
+        assert!(xorpsh(&router, command).contains(&description), "{command}");
+    }
+}
