@@ -161,8 +161,8 @@ impl RibClient {
         while self.in_flight.len() < limit {
             if !self.next_hops.is_empty() {
                 self.send_next_hops();
-            } else if let Some(version) = self.next_end_of_rib(core) {
-                self.send_end_of_rib(version);
+            } else if let Some(families) = self.next_end_of_rib(core) {
+                self.send_end_of_rib(families);
             } else if let Some(batch) = core.next_routes() {
                 self.send_routes(&batch);
             } else {
@@ -182,17 +182,19 @@ impl RibClient {
         self.in_flight.push(call.boxed_local());
     }
 
-    fn next_end_of_rib(&self, core: &mut impl Protocol) -> Option<Version> {
-        let mut waiting = Version::BOTH.into_iter().filter(|&one| !self.has_sent_end_of_rib[one]);
-        waiting.find(|&version| core.has_sent_all_routes(version))
+    /// The families that have just become complete. Those that do so together share one call.
+    fn next_end_of_rib(&self, core: &mut impl Protocol) -> Option<[bool; 2]> {
+        let families = Version::BOTH
+            .map(|version| !self.has_sent_end_of_rib[version] && core.has_sent_all_routes(version));
+        families.contains(&true).then_some(families)
     }
 
-    fn send_end_of_rib(&mut self, version: Version) {
-        self.has_sent_end_of_rib[version] = true;
+    fn send_end_of_rib(&mut self, [ipv4, ipv6]: [bool; 2]) {
+        self.has_sent_end_of_rib[Version::V4] |= ipv4;
+        self.has_sent_end_of_rib[Version::V6] |= ipv6;
         let client = control::Client(self.channel.clone());
         for protocol in self.tables.protocols {
-            let call =
-                client.end_of_routes(protocol, version == Version::V4, version == Version::V6);
+            let call = client.end_of_routes(protocol, ipv4, ipv6);
             self.in_flight.push(call.map(|reply| unless_missing(reply).map(drop)).boxed_local());
         }
     }
