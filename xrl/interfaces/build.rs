@@ -24,5 +24,6 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     files.retain(|file| file.extension().is_some_and(|kind| kind == "xif" || kind == "tgt"));
     files.sort();
-    Ok(xrl_gen::Generator::new().include_dir("xif").build_script(files, "stubs.rs")?)
+    let generator = xrl_gen::Generator::new().include_dir("xif").include_dir("../../protocols/kit");
+    Ok(generator.build_script(files, "stubs.rs")?)
 }

@@ -24,14 +24,23 @@ fn prose(doc: &[String]) -> String {
 }
 
 pub(crate) fn page() -> anyhow::Result<String> {
-    let (dir, mut files) = (project_dir().join("xrl/interfaces"), Vec::new());
-    for kind in ["xif", "tgt"] {
-        for entry in std::fs::read_dir(dir.join(kind))? {
+    let (shared, protocols) =
+        (project_dir().join("xrl/interfaces"), project_dir().join("protocols"));
+    let mut dirs = vec![shared.join("xif"), shared.join("tgt")];
+    for entry in std::fs::read_dir(&protocols)? {
+        dirs.push(entry?.path());
+    }
+    let mut files = Vec::new();
+    for dir in dirs.iter().filter(|dir| dir.is_dir()) {
+        for entry in std::fs::read_dir(dir)? {
             files.push(entry?.path());
         }
     }
-    files.sort();
-    let all = xrl_gen::Generator::new().include_dir(dir.join("xif")).read(files)?;
+    files.retain(|file| file.extension().is_some_and(|kind| kind == "xif" || kind == "tgt"));
+    files.sort_by_key(|file| file.file_name().map(ToOwned::to_owned));
+
+    let generator = xrl_gen::Generator::new().include_dir(shared.join("xif"));
+    let all = generator.include_dir(protocols.join("kit")).read(files)?;
     let mut page = "# XRL reference\n\n\
         Every method that the processes serve or call; see [XRLs](../xrl.md). Any local user may \
         call those marked *public*.\n\n| Target | What it is | Interfaces |\n|---|---|---|\n"
