@@ -68,8 +68,8 @@ pub fn main() -> ExitCode {
 
 /// Prints what booting would do.
 fn check(flags: &Flags, sources: &Sources, config: &Config) -> ExitCode {
-    let mut engine = Engine::new(Arc::clone(&sources.templates), Runner::printing(), None);
-    match xrl::process::block_on(engine.commit(config)) {
+    let dirs = flags.module_dirs();
+    match xrl::process::block_on(engine::check(&sources.templates, config, &dirs)) {
         Ok(Ok(())) => return ExitCode::SUCCESS,
         Ok(Err(errors)) => eprintln!("{}", errors.in_file(&flags.config_file().to_string_lossy())),
         Err(error) => eprintln!("{error}"),

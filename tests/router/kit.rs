@@ -1,8 +1,7 @@
 //! Protocols on the kit beside a real FEA and RIB, and their programs' `--check`.
 
-use std::io::Write;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::Mutex;
 use std::time::Instant;
 
@@ -208,37 +207,27 @@ fn udp_and_raw_packets_of_both_families_pass_and_sockets_follow_their_link() {
     });
 }
 
-/// What a protocol's `--check` says of the calls that `xorp_rtrmgr --check` prints.
-fn check(program: &str, config: &str) -> Result<(), String> {
+fn check(config: &str) -> (bool, String) {
     let dir = files(&[("config.boot", config)]);
     let mut rtrmgr = Command::new(programs().join("xorp_rtrmgr"));
-    let calls = rtrmgr.current_dir(&dir).args(["--check", "-b", "config.boot"]).output().unwrap();
-
-    let mut protocol = Command::new(programs().join(program));
-    let mut child =
-        protocol.arg("--check").stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(&calls.stdout).unwrap();
-    let output = child.wait_with_output().unwrap();
-    if output.status.success() { Ok(()) } else { Err(String::from_utf8(output.stderr).unwrap()) }
+    let output = rtrmgr.current_dir(&dir).args(["--check", "-b", "config.boot"]).output().unwrap();
+    (output.status.success(), String::from_utf8(output.stderr).unwrap())
 }
 
 #[test]
-fn a_protocols_check_refuses_what_its_commit_would() {
-    for program in ["xorp_bgp", "xorp_static_routes"] {
-        assert_eq!(check(program, include_str!("../../examples/bgp.boot")), Ok(()));
-    }
+fn check_refuses_what_a_protocols_commit_would() {
+    assert_eq!(check(include_str!("../../examples/bgp.boot")), (true, String::new()));
+    let long_password = format!("peer 10.0.2.2 {{ as 65002; md5-password {} }}", "x".repeat(81));
     let cases = [
-        ("xorp_bgp", "peer 10.0.2.2 { as 65002; client }", "", "must be in our AS"),
-        ("xorp_bgp", "export out", "", "export: there is no policy-statement \"out\""),
-        ("xorp_bgp", "", "policy community-list c elements 1:x", "is not a community"),
-        (
-            "xorp_static_routes",
-            "",
-            "protocols static route 10.9.0.0/16 next-hop 127.0.0.1",
-            "cannot be a next hop",
-        ),
+        ("peer 10.0.2.2 { as 65002; client }", "", "must be in our AS"),
+        (&long_password, "", "\"protocols bgp peer 10.0.2.2\": md5-password has more than 80"),
+        ("export out", "", "export: there is no policy-statement \"out\""),
+        ("", "policy community-list c elements 1:x", "is not a community"),
+        ("", "protocols static route 10.9.0.0/16 next-hop 127.0.0.1", "cannot be a next hop"),
     ];
-    for (program, bgp, more, error) in cases {
-        assert_has(&check(program, &config(bgp, more)).unwrap_err(), error);
+    for (bgp, more, error) in cases {
+        let (passed, said) = check(&config(bgp, more));
+        assert!(!passed && said.starts_with("config.boot:"), "{said}");
+        assert_has(&said, error);
     }
 }

@@ -1,5 +1,6 @@
 //! The one task that starts, configures, restarts and stops modules.
 
+mod check;
 mod commit;
 mod lifecycle;
 mod runner;
@@ -19,6 +20,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use check::check;
 pub(crate) use runner::Runner;
 pub(crate) use supervisor::Supervisor;
 

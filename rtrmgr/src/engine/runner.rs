@@ -36,6 +36,8 @@ enum Mode {
 pub(crate) struct Runner {
     mode: Mode,
     stored: ReturnedValues,
+    /// When printing: each call with its passwords, and the node that it is for.
+    printed: Vec<(String, Scope)>,
 }
 
 pub(super) enum Results {
@@ -84,7 +86,11 @@ impl Runner {
     }
 
     fn new(mode: Mode) -> Self {
-        Self { mode, stored: ReturnedValues::default() }
+        Self { mode, stored: ReturnedValues::default(), printed: Vec::new() }
+    }
+
+    pub(super) fn printed(&self) -> &[(String, Scope)] {
+        &self.printed
     }
 
     fn show(&self, what: std::fmt::Arguments<'_>) {
@@ -240,6 +246,9 @@ impl Runner {
         scope: &Scope,
     ) -> anyhow::Result<Args> {
         let xrl = self.expand(templates, action, scope)?;
+        if let Mode::Printing = self.mode {
+            self.printed.push((xrl.to_string(), scope.clone()));
+        }
         let results = if let Mode::Real(executor) = &self.mode {
             reply(
                 &xrl.method,

@@ -22,7 +22,7 @@ const ACTION_KINDS: [(&str, ActionKind); 8] = [
 const FORMS: [(&str, &str); 12] = [
     (
         "%modinfo",
-        "provides NAME, depends NAME..., path \"PROGRAM\", default_targetname \"NAME\", or a hook and its action",
+        "provides NAME, depends NAME..., path \"PROGRAM\", default_targetname \"NAME\", check_option \"OPTION\", or a hook and its action",
     ),
     ("%mandatory", "$(VARIABLE), ..."),
     ("%allow", "$(VARIABLE) \"VALUE\" %help: \"TEXT\""),
@@ -181,6 +181,7 @@ fn modinfo(
             module.depends.extend(names.iter().map(|&name| name.to_owned()));
         }
         ["path", path] => module.path = Some((*path).to_owned()),
+        ["check_option", option] => module.check_option = Some((*option).to_owned()),
         ["default_targetname", name] => module.target = Some((*name).to_owned()),
         [hook, kind, text] if let Some(hook) = Hook::named(hook) => {
             module.hooks.push((hook, action(templates, command, kind, text)?));

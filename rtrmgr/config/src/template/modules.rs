@@ -52,6 +52,8 @@ pub struct Module {
     /// Modules with the same program share one process.
     pub path: Option<String>,
     pub target: Option<String>,
+    /// The option with which its program validates the XRLs on its standard input.
+    pub check_option: Option<String>,
     pub(super) hooks: Vec<(Hook, Action)>,
     origin: Origin,
 }
@@ -64,6 +66,7 @@ impl Module {
             depends: Vec::new(),
             path: None,
             target: None,
+            check_option: None,
             hooks: Vec::new(),
             origin,
         }
