@@ -9,8 +9,6 @@ use xrl::metrics::Metrics;
 use xrl::{Args, Error, ErrorCode, Router, finder};
 use xrl_interfaces::metrics_source_v0_1 as source;
 
-use crate::legacy;
-
 /// How long the Finder has to list the processes.
 const FINDER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long each process has to answer. Prometheus waits twice as long by default.
@@ -32,9 +30,7 @@ impl Collector {
         if let Ok(Ok(sources)) = timeout(FINDER_TIMEOUT, find_sources(&self.router)).await {
             self.sources = sources;
         }
-        let legacy = legacy::CLASSES.iter().copied();
-        let classes: BTreeSet<&str> =
-            self.sources.iter().map(String::as_str).chain(legacy).collect();
+        let classes = &self.sources;
         let answers = join_all(classes.iter().map(|class| self.ask(class))).await;
 
         let mut own = Metrics::default();
@@ -54,9 +50,6 @@ impl Collector {
 
     async fn ask(&self, class: &str) -> Result<Metrics, Error> {
         let answer = async {
-            if !self.sources.contains(class) {
-                return legacy::ask(&self.router, class).await;
-            }
             Metrics::from_json(&source::Client::new(&self.router, class).get_metrics().await?)
         };
         timeout(PROCESS_TIMEOUT, answer).await.map_err(Error::failed)?

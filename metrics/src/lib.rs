@@ -4,7 +4,6 @@
 
 mod collect;
 mod http;
-mod legacy;
 mod page;
 
 use std::net::{IpAddr, SocketAddr};
