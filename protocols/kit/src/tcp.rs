@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use bytes::Bytes;
+use ipnet::IpNet;
 
 use crate::{Interfaces, Version};
 
@@ -64,11 +65,17 @@ impl Connection {
         let Some(name) = interfaces.holding(local).filter(|name| interfaces.is_up(name)) else {
             return false;
         };
-        let networks = || interfaces.addresses(name).filter(|net| !net.addr().is_loopback());
+        self.set_addresses(&interfaces.addresses(name).collect::<Vec<_>>())
+    }
+
+    /// Chooses among the addresses of the connection's interface. Returns whether that is a change.
+    pub(crate) fn set_addresses(&mut self, networks: &[IpNet]) -> bool {
+        let local = self.local.ip();
+        let networks = || networks.iter().filter(|net| !net.addr().is_loopback());
         let is_on_link = networks().any(|net| net.contains(&self.id.peer));
 
         let (mut addresses, mut link_local) = ([None; 2], None);
-        for address in [local].into_iter().chain(networks().map(|net| net.addr())) {
+        for address in [local].into_iter().chain(networks().map(IpNet::addr)) {
             match address {
                 IpAddr::V6(address) if address.is_unicast_link_local() => {
                     link_local = is_on_link.then_some(address);

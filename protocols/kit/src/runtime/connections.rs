@@ -18,6 +18,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::tcp_options;
+use super::unmanaged;
 use crate::tcp::{Connection, ConnectionId, Peers, TcpCommand, TcpEvent};
 use crate::{Interfaces, Version};
 
@@ -174,7 +175,11 @@ impl Connections {
         }
         self.serial += 1;
         let id = ConnectionId { peer, serial: self.serial };
-        let connection = Connection::new(id, outgoing, stream.local_addr()?, interfaces);
+        let local = stream.local_addr()?;
+        let mut connection = Connection::new(id, outgoing, local, interfaces);
+        if interfaces.holding(local.ip()).is_none() {
+            connection.set_addresses(&unmanaged::networks_beside(local.ip())?);
+        }
         let ((queue, queued), closed) = (mpsc::unbounded_channel(), CancellationToken::new());
         self.running.spawn_local(transfer(
             stream,

@@ -13,6 +13,7 @@ mod packet_io;
 mod redistribution;
 mod rib;
 mod tcp_options;
+mod unmanaged;
 
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
