@@ -8,6 +8,8 @@ mod dataplane;
 mod fea;
 mod fib;
 mod forwarding;
+#[doc(hidden)]
+pub mod fuzzing;
 mod handlers;
 mod interfaces;
 mod io;

@@ -17,13 +17,14 @@ mod xdp_packet;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 14] = [
+pub const TARGETS: [(&str, Target); 15] = [
     ("bgp", bgp_rig::survive),
     ("commands", languages::commands),
     ("config", languages::config),
     ("finder", calls::finder),
     ("ip-header", ip_header),
     ("log-flags", log_flags),
+    ("netlink", netlink),
     ("policy", policy::run),
     ("shell", shell),
     ("stcp", calls::stcp),
@@ -51,6 +52,11 @@ fn log_flags(bytes: &[u8]) {
     drop(parse_filter(&text));
 }
 
+fn netlink(bytes: &[u8]) {
+    // No message is shorter than its header, and each brings one prefix at most.
+    assert!(fea_user::fuzzing::follow_notifications(bytes) <= bytes.len() / 16);
+}
+
 fn shell(bytes: &[u8]) {
     xorpsh::read_line(&languages::TEMPLATES, &String::from_utf8_lossy(bytes));
 }
@@ -59,6 +65,37 @@ fn shell(bytes: &[u8]) {
 mod tests {
     use std::fs;
     use std::path::Path;
+
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    #[test]
+    fn the_netlink_seed_yields_a_network_a_neighbour_and_two_routes() {
+        let seed = include_bytes!("../seeds/netlink/router");
+        assert_eq!(fea_user::fuzzing::follow_notifications(seed), 4);
+    }
+
+    #[test]
+    fn the_forwarding_planes_targets_survive_random_damage_to_their_seeds() {
+        let mut random = StdRng::seed_from_u64(1);
+        for (name, target) in
+            super::TARGETS.iter().filter(|one| ["netlink", "xdp-packet"].contains(&one.0))
+        {
+            for file in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(name))
+                .unwrap()
+            {
+                let seed = fs::read(file.unwrap().path()).unwrap();
+                for _ in 0..5000 {
+                    let mut input = seed.clone();
+                    for _ in 0..3 {
+                        input[random.random_range(0..seed.len())] =
+                            random.random::<u8>() >> random.random_range(0..8);
+                    }
+                    target(&input[..seed.len().min(random.random_range(0..4 * seed.len()))]);
+                }
+            }
+        }
+    }
 
     #[test]
     fn every_target_has_seeds_and_survives_them() {

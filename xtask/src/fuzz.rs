@@ -27,6 +27,7 @@ pub(crate) fn fuzz(args: &[OsString]) -> Result {
     targets.retain(|target| named.is_empty() || named.contains(target));
 
     setup::packages(&[("g++", "g++")])?;
+    setup::toolchain()?;
     // Naming the target keeps the flags away from build scripts.
     let host = output(Command::new("rustc").args(["--print", "host-tuple"]))?;
     let mut build = cargo("build --locked --profile fuzz --package xorpedo-fuzz --target");

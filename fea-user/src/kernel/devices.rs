@@ -9,9 +9,7 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{
     AddressAttribute, AddressMessage, AddressProtocol, AddressScope,
 };
-use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
-};
+use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVlan};
 use xrl::Mac;
 
 use super::link::{Address, AddressOrigin, IfName, Link, LinkKind, Links};
@@ -69,7 +67,7 @@ fn set_vlan(socket: &mut Socket, name: &str, wanted: Option<&Vlan>) -> anyhow::R
         match vlan_of(link, &links) {
             Some(vlan) if Some(&vlan) == wanted => return Ok(()),
             Some(_) => socket
-                .request(&Message::DelLink(about(link.index)), 0)
+                .request(&Message::DelLink(about(link.index).build()), 0)
                 .context("cannot delete it")?,
             None if wanted.is_some() => return Err(anyhow!("the device exists and is not a VLAN")),
             None => {}
@@ -80,15 +78,7 @@ fn set_vlan(socket: &mut Socket, name: &str, wanted: Option<&Vlan>) -> anyhow::R
     else {
         return Ok(());
     };
-    let mut message = LinkMessage::default();
-    message.attributes = vec![
-        LinkAttribute::IfName(name.to_owned()),
-        LinkAttribute::Link(parent.index.0),
-        LinkAttribute::LinkInfo(vec![
-            LinkInfo::Kind(InfoKind::Vlan),
-            LinkInfo::Data(InfoData::Vlan(vec![InfoVlan::Id(vlan.id)])),
-        ]),
-    ];
+    let message = LinkVlan::new(name, parent.index.0, vlan.id).build();
     socket.request(&Message::NewLink(message), NLM_F_CREATE | NLM_F_EXCL).map_err(|refusal| {
         match refusal.errno {
             libc::EOPNOTSUPP => {
@@ -117,10 +107,8 @@ pub(crate) fn converge(
     Ok(())
 }
 
-fn about(index: IfIndex) -> LinkMessage {
-    let mut message = LinkMessage::default();
-    message.header.index = index.0;
-    message
+fn about(index: IfIndex) -> LinkMessageBuilder<LinkUnspec> {
+    LinkUnspec::new_with_index(index.0)
 }
 
 fn change_link(
@@ -129,31 +117,31 @@ fn change_link(
     _: &[Address],
     wanted: &Device,
 ) -> anyhow::Result<()> {
-    let mut set = |attribute, up: Option<bool>| {
-        let mut message = about(link.index);
-        message.attributes.extend(attribute);
-        message.header.change_mask.set(LinkFlags::Up, up.is_some());
-        message.header.flags.set(LinkFlags::Up, up == Some(true));
-        socket.request(&Message::SetLink(message), 0)
+    let this = || about(link.index);
+    let mut set = |change: LinkMessageBuilder<LinkUnspec>| {
+        socket.request(&Message::SetLink(change.build()), 0)
     };
-    let mut up = link.is_up();
+
     if link.mtu != wanted.mtu {
-        let mtu = wanted.mtu;
-        set(Some(LinkAttribute::Mtu(mtu)), None)
-            .with_context(|| format!("cannot set the MTU to {mtu}"))?;
+        set(this().mtu(wanted.mtu))
+            .with_context(|| format!("cannot set the MTU to {}", wanted.mtu))?;
     }
+
+    let mut is_up = link.is_up();
     if let Some(mac) = wanted.mac.filter(|&mac| link.mac != Some(mac)) {
-        let attribute = || Some(LinkAttribute::Address(mac.0.into()));
-        let mut result = set(attribute(), None);
+        let new_address = || this().address(mac.0.into());
+        let mut result = set(new_address());
         // Many drivers take a new address only while they are down.
-        if up && result.as_ref().is_err_and(|refusal| refusal.errno == libc::EBUSY) {
-            up = false;
-            result = set(None, Some(false)).and_then(|()| set(attribute(), None));
+        if is_up && result.as_ref().is_err_and(|error| error.errno == libc::EBUSY) {
+            is_up = false;
+            result = set(this().down()).and_then(|()| set(new_address()));
         }
         result.with_context(|| format!("cannot set the MAC address to {mac}"))?;
     }
-    if up != wanted.up {
-        set(None, Some(wanted.up)).context("cannot bring it up or down")?;
+
+    if is_up != wanted.up {
+        set(if wanted.up { this().up() } else { this().down() })
+            .context("cannot bring it up or down")?;
     }
     Ok(())
 }

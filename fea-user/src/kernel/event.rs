@@ -62,7 +62,7 @@ impl Notification {
 }
 
 impl KernelEvent {
-    fn parse(raw: &Raw<'_>) -> Option<Self> {
+    pub(crate) fn parse(raw: &Raw<'_>) -> Option<Self> {
         if matches!(raw.kind, RTM_NEWNEXTHOP | RTM_DELNEXTHOP) {
             // The id is attribute 1, behind a header of 8 bytes.
             let id = attribute(raw.payload.get(8..)?, 1)?;

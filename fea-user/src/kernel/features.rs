@@ -2,24 +2,19 @@
 
 use std::collections::BTreeMap;
 
-use netlink_packet_core::NLM_F_ACK;
+use netlink_packet_core::{NLM_F_ACK, NetlinkDeserializable, NetlinkHeader};
+use netlink_packet_generic::GenlMessage;
+use netlink_packet_generic::ctrl::nlas::{GenlCtrlAttrs, McastGrpAttrs};
+use netlink_packet_generic::ctrl::{GenlCtrl, GenlCtrlCmd};
 use netlink_sys::protocols::NETLINK_GENERIC;
 
 use super::IfIndex;
-use super::socket::{Socket, Unparsed, attribute, attributes};
+use super::socket::{Socket, Unparsed, attribute};
 
-/// The command, the version and two reserved bytes.
-const HEADER_BYTES: usize = 4;
-const CONTROLLER: u16 = 16;
-const GET_FAMILY: u8 = 3;
-const FAMILY_ID: u16 = 1;
-const FAMILY_NAME: u16 = 2;
-const FAMILY_GROUPS: u16 = 7;
-const GROUP_NAME: u16 = 1;
-const GROUP_ID: u16 = 2;
-const GET_DEVICE: u8 = 1;
-const DEVICE_INDEX: u16 = 1;
-const DEVICE_XDP_FEATURES: u16 = 3;
+/// The request `NETDEV_CMD_DEV_GET`, which is a `struct genlmsghdr` alone. No crate has this family.
+const GET_DEVICES: [u8; 4] = [1, 1, 0, 0];
+const NETDEV_A_DEV_IFINDEX: u16 = 1;
+const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Features(pub u64);
@@ -46,38 +41,49 @@ fn number<const N: usize>(bytes: &[u8], kind: u16) -> Option<[u8; N]> {
     attribute(bytes, kind)?.try_into().ok()
 }
 
-/// A socket, and the attributes that describe the family.
-fn open() -> Option<(Socket, Vec<u8>)> {
+/// Opens a socket, and asks the controller for the attributes that describe the family.
+fn open() -> Option<(Socket, Vec<GenlCtrlAttrs>)> {
     let mut socket = Socket::open(NETLINK_GENERIC).ok()?;
-    let name = [&11_u16.to_ne_bytes()[..], &FAMILY_NAME.to_ne_bytes(), b"netdev\0\0"].concat();
-    let request = Unparsed(CONTROLLER, [&[GET_FAMILY, 1, 0, 0][..], &name].concat());
-    let mut family = None;
-    socket
-        .exchange(&request, NLM_F_ACK, |raw| {
-            family = raw.payload.get(HEADER_BYTES..).map(Vec::from);
-        })
-        .ok()?;
-    Some((socket, family?))
+    let nlas = vec![GenlCtrlAttrs::FamilyName("netdev".into())];
+    let mut request = GenlMessage::from_payload(GenlCtrl { cmd: GenlCtrlCmd::GetFamily, nlas });
+    request.finalize();
+
+    let mut answer = None;
+    let asked = socket.exchange(&request, NLM_F_ACK, |raw| {
+        answer = GenlMessage::<GenlCtrl>::deserialize(&NetlinkHeader::default(), raw.payload).ok();
+    });
+    Some((socket, asked.ok().and(answer)?.payload.nlas))
 }
 
-/// Nothing if the kernel is too old to tell.
+/// Returns nothing if the kernel is too old to tell.
 pub(crate) fn read() -> Option<BTreeMap<IfIndex, Features>> {
     let (mut socket, family) = open()?;
-    let request =
-        Unparsed(u16::from_ne_bytes(number(&family, FAMILY_ID)?), vec![GET_DEVICE, 1, 0, 0]);
-    let devices = socket.dump(&request, |raw| {
-        let device = raw.payload.get(HEADER_BYTES..)?;
-        let index = IfIndex(u32::from_ne_bytes(number(device, DEVICE_INDEX)?));
-        Some((index, Features(u64::from_ne_bytes(number(device, DEVICE_XDP_FEATURES)?))))
+    let id = family.iter().find_map(|one| match one {
+        GenlCtrlAttrs::FamilyId(id) => Some(*id),
+        _ => None,
+    })?;
+
+    let devices = socket.dump(&Unparsed(id, GET_DEVICES.into()), |raw| {
+        let device = raw.payload.get(GET_DEVICES.len()..)?;
+        let index = IfIndex(u32::from_ne_bytes(number(device, NETDEV_A_DEV_IFINDEX)?));
+        Some((index, Features(u64::from_ne_bytes(number(device, NETDEV_A_DEV_XDP_FEATURES)?))))
     });
     Some(devices.ok()?.into_iter().collect())
 }
 
-/// A socket that gets a message whenever a device's features change.
+/// Opens a socket that gets a message whenever a device's features change.
 pub(crate) fn subscribe() -> Option<Socket> {
     let (socket, family) = open()?;
-    let mut groups = attributes(attribute(&family, FAMILY_GROUPS)?).map(|(_, group)| group);
-    let group = groups.find(|group| attribute(group, GROUP_NAME) == Some(b"mgmt\0"))?;
-    socket.inner().add_membership(u32::from_ne_bytes(number(group, GROUP_ID)?)).ok()?;
-    Some(socket)
+    let groups = family.into_iter().find_map(|one| match one {
+        GenlCtrlAttrs::McastGroups(groups) => Some(groups),
+        _ => None,
+    })?;
+
+    let management =
+        groups.iter().find(|group| group.contains(&McastGrpAttrs::Name("mgmt".into())))?;
+    let id = management.iter().find_map(|one| match one {
+        McastGrpAttrs::Id(id) => Some(*id),
+        McastGrpAttrs::Name(_) => None,
+    })?;
+    socket.inner().add_membership(id).ok().map(|()| socket)
 }

@@ -5,6 +5,7 @@ use std::io;
 use futures_util::FutureExt;
 use futures_util::future::select_all;
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_XFRM};
+use rtnetlink::MulticastGroup;
 use socket2::{SockFilter, SockRef};
 use tokio::io::unix::AsyncFd;
 
@@ -14,7 +15,6 @@ use super::socket::Socket;
 
 /// Datagrams read at one go, after which other work gets its turn.
 const DATAGRAMS: usize = 4096;
-const RTNLGRP_NEXTHOP: u32 = 32;
 const XFRMNLGRP_POLICY: u32 = 4;
 
 pub(super) struct Monitor {
@@ -29,20 +29,20 @@ impl Monitor {
         let routing = Socket::route()?;
         ignore_sender(&routing, writer)?;
         for group in [
-            RTNLGRP_NEXTHOP,
-            libc::RTNLGRP_LINK,
-            libc::RTNLGRP_NEIGH,
-            libc::RTNLGRP_TC,
-            libc::RTNLGRP_IPV4_IFADDR,
-            libc::RTNLGRP_IPV6_IFADDR,
-            libc::RTNLGRP_IPV4_ROUTE,
-            libc::RTNLGRP_IPV6_ROUTE,
-            libc::RTNLGRP_IPV4_RULE,
-            libc::RTNLGRP_IPV6_RULE,
-            libc::RTNLGRP_IPV4_NETCONF,
-            libc::RTNLGRP_IPV6_NETCONF,
+            MulticastGroup::Nexthop,
+            MulticastGroup::Link,
+            MulticastGroup::Neigh,
+            MulticastGroup::Tc,
+            MulticastGroup::Ipv4Ifaddr,
+            MulticastGroup::Ipv6Ifaddr,
+            MulticastGroup::Ipv4Route,
+            MulticastGroup::Ipv6Route,
+            MulticastGroup::Ipv4Rule,
+            MulticastGroup::Ipv6Rule,
+            MulticastGroup::Ipv4Netconf,
+            MulticastGroup::Ipv6Netconf,
         ] {
-            routing.inner().add_membership(group)?;
+            routing.inner().add_membership(group as u32)?;
         }
         let join = |protocol, group| {
             let socket = Socket::open(protocol).ok()?;

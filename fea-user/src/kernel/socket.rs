@@ -1,4 +1,7 @@
 //! A blocking netlink socket: requests, dumps and batches.
+//!
+//! The messages are rtnetlink's, but not the connection. Its own skips a message that it cannot
+//! parse and queues notifications without a bound, and the FEA can afford neither.
 
 use std::io;
 use std::time::Duration;
@@ -114,6 +117,17 @@ impl NetlinkSerializable for Unparsed {
     }
 }
 
+/// The messages in a datagram, up to the first that is malformed.
+pub(crate) fn messages(mut rest: &[u8]) -> impl Iterator<Item = Raw<'_>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(rest).ok()?;
+        rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        let (kind, flags, sequence) =
+            (message.message_type(), message.flags(), message.sequence_number());
+        Some(Raw { kind, flags, sequence, payload: message.payload() })
+    })
+}
+
 /// The type and value of each attribute in `bytes`.
 pub(crate) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     NlasIterator::new(bytes).map_while(Result::ok).filter_map(|attribute| {
@@ -213,14 +227,7 @@ impl Socket {
                 return Err(error);
             }
         }
-        let mut rest = self.incoming.as_slice();
-        Ok(std::iter::from_fn(move || {
-            let message = NetlinkBuffer::new_checked(rest).ok()?;
-            rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-            let (kind, flags, sequence) =
-                (message.message_type(), message.flags(), message.sequence_number());
-            Some(Raw { kind, flags, sequence, payload: message.payload() })
-        }))
+        Ok(messages(&self.incoming))
     }
 
     /// Sends a request, and shows each answer to `visit`. Returns whether all are consistent.
