@@ -219,15 +219,13 @@ impl Comparison {
         self.progress = Progress::Listing(job.map(Result::flatten).boxed_local());
     }
 
-    /// Waits until the kernel's state has been listed. It is safe to use in `select!`.
+    /// Waits until the kernel's state has been listed. It is safe to use in `select!`. After an error
+    /// the caller must abandon the pass.
     pub(crate) async fn next(&mut self) -> anyhow::Result<()> {
         let Progress::Listing(job) = &mut self.progress else {
             return std::future::pending().await;
         };
-        let reading = job.await;
-        // A pass that fails counts as under way until it is abandoned.
-        self.progress = Progress::Listing(std::future::pending().boxed_local());
-        self.progress = Progress::Comparing(Box::new(reading?));
+        self.progress = Progress::Comparing(Box::new(job.await?));
         Ok(())
     }
 

@@ -124,6 +124,8 @@ impl Dataplane {
             && self.inherited_pins.is_none()
             && interfaces.tree().keys().any(insists)
         {
+            // Loading the tracer takes memory for a moment, which should not come on top of the maps.
+            self.ports.load_tracer();
             self.install(FastPath::load()?, fib);
         }
         Ok(())

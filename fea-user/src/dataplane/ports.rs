@@ -167,17 +167,20 @@ impl PortManager {
         decisions
     }
 
-    /// Has the tracer look at each candidate.
-    fn trace(&mut self, candidates: &mut [Candidate]) {
+    /// Loads the tracer, unless that has been tried.
+    pub(super) fn load_tracer(&mut self) -> Option<&mut Tracer> {
         let load = || {
             let loaded = Tracer::load().map_err(|error| format!("{error:#}"));
             loaded.inspect_err(|error| tracing::warn!("{NO_TRACER}: {error}"))
         };
+        self.tracer.get_or_insert_with(load).as_mut().ok()
+    }
+
+    /// Has the tracer look at each candidate.
+    fn trace(&mut self, candidates: &mut [Candidate]) {
         self.tracer.take_if(|_| candidates.is_empty());
         for one in candidates {
-            if let Ok(tracer) = self.tracer.get_or_insert_with(load) {
-                one.traced = tracer.inspect(one.link.index);
-            }
+            one.traced = self.load_tracer().and_then(|tracer| tracer.inspect(one.link.index));
         }
     }
 

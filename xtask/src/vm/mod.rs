@@ -98,7 +98,8 @@ fn demo_job(options: &Options, tables: &[PathBuf], mode: &OsString) -> Result<Jo
 
 /// Builds the whole-router tests, and returns their program.
 fn build_tests() -> Result<PathBuf> {
-    let mut build = cargo("test --workspace --locked --test router --no-run");
+    // Naming one test would make cargo build much of what `cargo xtask test` has built a second time.
+    let mut build = cargo("test --workspace --locked --no-run");
     let messages = output(build.arg("--message-format=json-render-diagnostics"))?;
     let programs = messages.lines().filter_map(|message| {
         let (_, rest) = message.split_once("\"executable\":\"")?;
