@@ -68,7 +68,9 @@ pub(super) fn run(
 
 fn add_machine(qemu: &mut Command, options: &Options) {
     qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"]);
-    qemu.args(["-accel", "tcg,thread=multi", "-smp", "2"]);
+    // With a thread for each of several CPUs, QEMU 7.2 may run code that the kernel has just patched
+    // in its old form, and the guest dies of a stray `int3`.
+    qemu.args(["-accel", "tcg", "-smp", "1"]);
     qemu.args(["-m", &format!("{}M", options.memory_mib)]);
 }
 
