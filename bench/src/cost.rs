@@ -21,6 +21,7 @@ use crate::harness::{Harness, pin_thread};
 use crate::lab::Router;
 use crate::lab::packet::{Packet, mac};
 use crate::table::{address_in, is_ordinary};
+use crate::tagged::{Vlans, tagged};
 use crate::witness::{self, XDP_PASS, XDP_REDIRECT, context};
 use crate::{Contender, Spread};
 
@@ -75,6 +76,9 @@ pub fn measure<const N: usize>(
         for _ in 0..TURNS {
             for (contender, costs) in contenders.into_iter().zip(&mut turns) {
                 choose(&mut harness, router, contender)?;
+                let vlans =
+                    (contender == Contender::Tagged).then(|| Vlans::insert(router)).transpose()?;
+                let frame = if vlans.is_some() { tagged(&frame) } else { frame.clone() };
                 // Each is timed with its own tables in the caches, not its rival's.
                 run(&mut harness, &frame, rounds, words)?;
                 let (action, cost) = run(&mut harness, &frame, rounds, words)?;

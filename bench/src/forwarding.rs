@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use serde_json::{Value, json};
 
-use crate::Contender::{self, Ceiling, Direct, FibLookup, Idle, Kernel, LpmTrie};
+use crate::Contender::{self, Ceiling, Direct, FibLookup, Idle, Kernel, LpmTrie, Tagged};
 use crate::feed::{Feed, await_installed, hop_of, pipeline};
 use crate::lab::packet::mac;
 use crate::lab::{self, Lab, Router};
@@ -17,24 +17,37 @@ use crate::table::Table;
 use crate::wire::{self, Wire};
 use crate::{Spread, cost};
 
-const BY_PACKET: [Contender; 4] = [Direct, LpmTrie, FibLookup, Idle];
+const BY_PACKET: [Contender; 5] = [Direct, Tagged, LpmTrie, FibLookup, Idle];
 pub(crate) const ON_WIRE: [Contender; 5] = [Direct, LpmTrie, FibLookup, Kernel, Ceiling];
 
+/// A part of the benchmark.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Part {
+    /// The cost of a packet with the whole table
+    Cost,
+    /// The cost of a packet with smaller tables
+    SmallTables,
+    /// The rate on the wire
+    Wire,
+    /// The rates through nftables rules
+    Filters,
+}
+
 /// The figures so far, and where each row is shown as it is measured.
-struct Report<'a> {
+pub(crate) struct Report<'a> {
     json: Value,
     out: &'a mut (dyn Write + Send),
 }
 
 impl Report<'_> {
-    fn heading(&mut self, title: &str, contenders: &[Contender]) -> std::io::Result<()> {
+    pub(crate) fn heading(&mut self, title: &str, contenders: &[Contender]) -> std::io::Result<()> {
         write!(self.out, "\n{title:<26}")?;
         contenders.iter().try_for_each(|one| write!(self.out, "{:>19}", one.name()))?;
         writeln!(self.out)
     }
 
     /// Puts the medians at `path`, and the lowest and highest at the same path below `spread`.
-    fn row(
+    pub(crate) fn row(
         &mut self,
         label: &str,
         path: &[&str],
@@ -78,7 +91,7 @@ impl Bench<'_> {
         await_installed(self.xrl, total, Instant::now(), drop).await.map(drop)
     }
 
-    fn costs(&self, addresses: &[IpAddr]) -> anyhow::Result<[Spread; 4]> {
+    fn costs(&self, addresses: &[IpAddr]) -> anyhow::Result<[Spread; 5]> {
         let expected = |address: IpAddr| {
             mac(2, 2 + self.loaded.get_lpm(&address.into()).map_or(0, |(_, hop)| *hop))
         };
@@ -88,12 +101,15 @@ impl Bench<'_> {
     async fn measure_costs(
         &mut self,
         table: &Table,
+        parts: &[Part],
         report: &mut Report<'_>,
     ) -> anyhow::Result<()> {
         let (v4, v6) = table.families();
         let families = [("ipv4", v4), ("ipv6", v6)];
         report.heading("ns a packet", &BY_PACKET)?;
-        for size in [1000, 10_000, 100_000] {
+        for size in
+            [1000, 10_000, 100_000].into_iter().filter(|_| parts.contains(&Part::SmallTables))
+        {
             for (family, all) in families.into_iter().filter(|(_, all)| all.len() > size) {
                 // Each sample holds the one before it.
                 let step = (all.len() / 100_000).max(1) * (100_000.min(all.len()) / size).max(1);
@@ -109,6 +125,9 @@ impl Bench<'_> {
             }
         }
         self.load(&table.0).await?;
+        if !parts.contains(&Part::Cost) {
+            return Ok(());
+        }
         for (family, all) in families.into_iter().filter(|(_, all)| !all.is_empty()) {
             let addresses = cost::spread_over(all);
             report.json["routes"][family] = json!(all.len());
@@ -129,10 +148,28 @@ impl Bench<'_> {
     }
 }
 
+fn measure_rates(wire: &mut Wire<'_>, report: &mut Report<'_>) -> anyhow::Result<()> {
+    report.heading("Mpps on the wire", &ON_WIRE)?;
+    let rates = wire.measure(ON_WIRE, 60, 7, 1_000_000)?;
+    report.row("64-byte frames", &["wire_mpps"], &ON_WIRE, &rates)?;
+    for bytes in [512, 1518] {
+        let rates = wire.measure(ON_WIRE, bytes - 4, 3, 300_000)?;
+        let path = ["wire_mpps_by_frame_bytes", &bytes.to_string()];
+        report.row(&format!("{bytes}-byte frames"), &path, &ON_WIRE, &rates)?;
+    }
+    Ok(())
+}
+
 /// Shows each figure on `out` as its median, lowest and highest, and returns them all.
-pub fn run(
+pub fn run(programs: &Path, table: Table, out: &mut (dyn Write + Send)) -> anyhow::Result<Value> {
+    run_parts(programs, table, clap::ValueEnum::value_variants(), out)
+}
+
+/// Does the same as [`run`] for some parts of the benchmark.
+pub fn run_parts(
     programs: &Path,
     mut table: Table,
+    parts: &[Part],
     out: &mut (dyn Write + Send),
 ) -> anyhow::Result<Value> {
     table.make_room_for_lab();
@@ -153,23 +190,13 @@ pub fn run(
             loaded: JointPrefixMap::new(),
         };
         pipeline(wire::routes().map(|(prefix, gateway)| bench.feed.add(prefix, gateway))).await?;
-        bench.measure_costs(&table, &mut report).await?;
+        bench.measure_costs(&table, parts, &mut report).await?;
         let mut wire = Wire::new(&lab, &router)?;
-        report.heading("Mpps on the wire", &ON_WIRE)?;
-        report.row(
-            "64-byte frames",
-            &["wire_mpps"],
-            &ON_WIRE,
-            &wire.measure(ON_WIRE, 60, 7, 1_000_000)?,
-        )?;
-        for bytes in [512, 1518] {
-            let rates = wire.measure(ON_WIRE, bytes - 4, 3, 300_000)?;
-            report.row(
-                &format!("{bytes}-byte frames"),
-                &["wire_mpps_by_frame_bytes", &bytes.to_string()],
-                &ON_WIRE,
-                &rates,
-            )?;
+        if parts.contains(&Part::Wire) {
+            measure_rates(&mut wire, &mut report)?;
+        }
+        if parts.contains(&Part::Filters) {
+            crate::filtering::measure(&lab, &router, &mut wire, &mut report)?;
         }
         Ok(())
     })?;

@@ -7,11 +7,14 @@ pub mod convergence;
 pub mod cost;
 pub mod demo;
 pub mod feed;
+mod filtering;
+mod flood;
 pub mod forwarding;
 pub mod harness;
 pub mod interop;
 pub mod lab;
 pub mod table;
+mod tagged;
 pub mod wire;
 pub mod witness;
 
@@ -46,16 +49,22 @@ pub enum Contender {
     Ceiling,
     /// Nothing, which shows what the harness itself costs.
     Idle,
+    /// The same as `Direct`, from one VLAN to another.
+    Tagged,
 }
 
 impl Contender {
     pub fn name(self) -> &'static str {
-        ["direct", "lpm_trie", "fib_lookup", "kernel", "ceiling", "idle"][self as usize]
+        ["direct", "lpm_trie", "fib_lookup", "kernel", "ceiling", "idle", "tagged"][self as usize]
     }
 
     /// The setting that makes the router's own program this.
     fn lookup(self) -> Option<&'static str> {
-        ["direct", "lpm-trie"].get(self as usize).copied()
+        match self {
+            Self::Direct | Self::Tagged => Some("direct"),
+            Self::LpmTrie => Some("lpm-trie"),
+            _ => None,
+        }
     }
 }
 

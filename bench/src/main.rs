@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use bench::convergence::{Bench, Work};
 use bench::demo::{Ending, Mode};
+use bench::forwarding::Part;
 use bench::table::Table;
 use clap::{Parser, ValueEnum};
 use fea_user::xdp::{LoadError, Program};
@@ -50,6 +51,9 @@ enum Command {
         /// Print the figures as one JSON object, and the progress on stderr
         #[arg(long)]
         json: bool,
+        /// Do only this part (repeatable)
+        #[arg(long, value_name = "PART")]
+        only: Vec<Part>,
         /// Draw the figures into this SVG file
         #[arg(long, value_name = "FILE")]
         chart: Option<PathBuf>,
@@ -65,6 +69,9 @@ enum Command {
         /// Do only this part (repeatable)
         #[arg(long, value_name = "WORK")]
         only: Vec<Work>,
+        /// Run each part so many times [default: 5 for the races over BGP, and 1 for the others]
+        #[arg(long, value_name = "N")]
+        runs: Option<std::num::NonZeroU32>,
         /// Print the figures as one JSON object, and the progress on stderr
         #[arg(long)]
         json: bool,
@@ -122,20 +129,22 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         }
         Command::Compat(release) => bench::compat::run(&release, programs, &mut stdout())?,
         Command::Interop { xorp } => bench::interop::run(programs, &xorp, &mut stdout())?,
-        Command::Forwarding { tables, json, chart } => {
-            let figures =
-                report(json, |out| bench::forwarding::run(programs, tables.read()?, out))?;
+        Command::Forwarding { tables, json, only, chart } => {
+            let parts = if only.is_empty() { Part::value_variants() } else { &only };
+            let figures = report(json, |out| {
+                bench::forwarding::run_parts(programs, tables.read()?, parts, out)
+            })?;
             if let Some(file) = chart {
                 std::fs::write(&file, bench::chart::draw(&figures))
                     .with_context(|| format!("cannot write {}", file.display()))?;
             }
         }
-        Command::Convergence { tables, updates, only, json } => {
+        Command::Convergence { tables, updates, only, runs, json } => {
             let (table, updates) = (tables.read()?, bench::table::read_updates(&updates)?);
             anyhow::ensure!(table.families().0.len() > 1, "this benchmark needs an IPv4 table");
             let works = if only.is_empty() { Work::value_variants() } else { &only };
             report(json, |out| {
-                Bench { programs, table, updates, out, figures: Value::Null }.run(works)
+                Bench { programs, table, updates, out, figures: Value::Null }.run_times(works, runs)
             })?;
         }
     }

@@ -36,9 +36,11 @@ pub struct Wire<'a> {
     router: &'a Router,
     harness: Harness,
     _links: Vec<XdpLink>,
+    /// Whether frames come from many addresses, for a filter to look up.
+    pub(crate) has_many_sources: bool,
 }
 
-fn attach(
+pub(crate) fn attach(
     harness: &mut Harness,
     name: &str,
     namespace: &Namespace,
@@ -60,7 +62,13 @@ impl<'a> Wire<'a> {
         let mut harness = Harness::load()?;
         let links =
             [&lab.left, &lab.right].map(|host| attach(&mut harness, "bounce", host, "eth0"));
-        Ok(Self { lab, router, harness, _links: links.into_iter().collect::<anyhow::Result<_>>()? })
+        Ok(Self {
+            lab,
+            router,
+            harness,
+            has_many_sources: false,
+            _links: links.into_iter().collect::<anyhow::Result<_>>()?,
+        })
     }
 
     /// Millions of packets a second, for frames of `bytes` without their check sequence.
@@ -85,7 +93,7 @@ impl<'a> Wire<'a> {
         Ok(rates.map(Spread::of))
     }
 
-    fn install(&mut self, contender: Contender) -> anyhow::Result<Vec<XdpLink>> {
+    pub(crate) fn install(&mut self, contender: Contender) -> anyhow::Result<Vec<XdpLink>> {
         let (mode, lookup) =
             contender.lookup().map_or(("off", "direct"), |lookup| ("native", lookup));
         let modes = format!(
@@ -108,6 +116,7 @@ impl<'a> Wire<'a> {
     ) -> anyhow::Result<Option<f64>> {
         let mut words = [0; wire::WORDS];
         words[wire::BUDGET] = wire::WARM_UP + budget;
+        words[wire::MANY_SOURCES] = self.has_many_sources.into();
         for port in PORTS {
             words[wire::PORT_SUM] +=
                 u64::from(self.lab.router.enter(|| Ok(nix::net::if_::if_nametoindex(port)?))?);

@@ -51,12 +51,19 @@ impl<'a> Frame<'a> {
     pub fn length(&self) -> usize {
         // The optimiser would fold later sums into `end`. The verifier allows no arithmetic on that
         // pointer but this.
-        core::hint::black_box(self.end - self.start)
+        crate::opaque(self.end - self.start)
     }
 
     #[inline(always)]
     pub fn view(&self) -> FrameView<'_> {
         FrameView { start: self.start, end: self.end, bytes: PhantomData }
+    }
+
+    /// Leaves out that many words at the front. The frame is empty if it ends sooner.
+    #[inline(always)]
+    #[must_use]
+    pub fn skip_words(self, words: u8) -> Self {
+        Self { start: self.start + 2 * usize::from(words), ..self }
     }
 
     /// Splits a header off the front, if the frame is long enough.

@@ -1,8 +1,8 @@
 //! Next-hop groups and adjacencies.
 
 use crate::MacBits;
+use crate::interface::Slot;
 use crate::outcome::Outcome;
-use crate::port::PortSlot;
 
 pub const GROUPS: u16 = 0x8000;
 pub const ADJACENCIES: u16 = 0x8000;
@@ -47,7 +47,8 @@ pub type Group = [u16; 1 + MAX_PATHS];
 /// A neighbour whose MAC address is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Adjacency {
-    pub port: PortSlot,
+    /// The interface that the neighbour is on, which may also be a bond or a VLAN.
+    pub port: Slot,
     pub mac: MacBits,
 }
 
@@ -61,7 +62,7 @@ impl Adjacency {
     pub const fn from_bits(bits: u64) -> Option<Self> {
         match MacBits::unpack(bits & !Self::STALE) {
             (_, 0) => None,
-            (mac, port) => Some(Self { port: PortSlot(port - 1), mac }),
+            (mac, port) => Some(Self { port: Slot(port - 1), mac }),
         }
     }
 

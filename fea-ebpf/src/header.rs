@@ -1,14 +1,18 @@
 //! The Ethernet and IP headers, and what differs between IPv4 and IPv6.
 
 use crate::frame::Words;
-use crate::outcome::{Outcome, require};
-use crate::port::{Flags, Port};
+use crate::interface::Flags;
+use crate::outcome::{Outcome, fail, require};
+use crate::vlan::PriorityMap;
 
 pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const IPV6_FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
+
+/// The type and the code, the checksum, and two words that depend on the type.
+pub type IcmpHeader = [u16; 4];
 
 #[repr(C)]
 pub struct Ethernet {
@@ -53,6 +57,7 @@ pub trait Family: Words {
     const STAND_DOWN: Flags;
     const HASH_PORTS: Flags;
     const REASSEMBLE: Flags;
+    const FILTER: Flags;
 
     /// Accepts only a well-formed header with no options and ordinary unicast addresses.
     fn check(&self) -> Result<(), Outcome>;
@@ -71,7 +76,12 @@ pub trait Family: Words {
     fn address_hashes(&self) -> [u32; 2];
     /// The words of IPv6's flow label.
     fn flow_label(&self) -> [u16; 2];
-    fn mtu(port: &Port) -> u16;
+    /// The exclusive or of the 32-bit words of both addresses.
+    fn address_xor(&self) -> u32;
+    /// The priority that the kernel forwards the packet with, if it `arrived` with that one.
+    fn priority(&self, arrived: u8, ingress: Flags) -> u8;
+    /// Picks this family's of the MTUs for IPv4 and for IPv6.
+    fn mtu(both: [u16; 2]) -> u16;
 }
 
 #[inline(always)]
@@ -79,6 +89,13 @@ pub fn mix<const N: usize>(hash: u32, words: [u16; N]) -> u32 {
     words.iter().fold(hash, |hash, &word| {
         (hash.rotate_left(13) ^ u32::from(word)).wrapping_mul(0x9e37_79b1)
     })
+}
+
+/// Two words of a frame as one 32-bit load would give them.
+#[inline(always)]
+pub fn join(first: u16, second: u16) -> u32 {
+    let ([a, b], [c, d]) = (first.to_ne_bytes(), second.to_ne_bytes());
+    u32::from_ne_bytes([a, b, c, d])
 }
 
 #[inline(always)]
@@ -92,13 +109,14 @@ impl Family for Ipv4 {
     const STAND_DOWN: Flags = Flags::STAND_DOWN4;
     const HASH_PORTS: Flags = Flags::HASH_PORTS4;
     const REASSEMBLE: Flags = Flags::REASSEMBLE4;
+    const FILTER: Flags = Flags::FILTER4;
 
     #[inline(always)]
     fn check(&self) -> Result<(), Outcome> {
         match octets(self.version_and_tos)[0] {
             0x45 => {}
-            0x46..=0x4f => return Err(Outcome::Options),
-            _ => return Err(Outcome::Malformed),
+            0x46..=0x4f => return fail(Outcome::Options),
+            _ => return fail(Outcome::Malformed),
         }
         let Self { version_and_tos, length, id, fragment, ttl_and_protocol, checksum, .. } = *self;
         let others = sum(&[version_and_tos, length, id, fragment, ttl_and_protocol, checksum]);
@@ -156,8 +174,23 @@ impl Family for Ipv4 {
     }
 
     #[inline(always)]
-    fn mtu(port: &Port) -> u16 {
-        port.mtu4
+    fn address_xor(&self) -> u32 {
+        join(self.source[0] ^ self.destination[0], self.source[1] ^ self.destination[1])
+    }
+
+    /// As the kernel's `rt_tos2priority`, this goes by the type of service's bits of RFC 1349.
+    #[inline(always)]
+    fn priority(&self, arrived: u8, ingress: Flags) -> u8 {
+        const BY_DELAY_AND_THROUGHPUT: PriorityMap = PriorityMap(0x4620);
+        if !ingress.contains(Flags::UPDATE_PRIORITY) {
+            return arrived;
+        }
+        BY_DELAY_AND_THROUGHPUT.get(octets(self.version_and_tos)[1] >> 3 & 0b11)
+    }
+
+    #[inline(always)]
+    fn mtu([mtu4, _]: [u16; 2]) -> u16 {
+        mtu4
     }
 }
 
@@ -167,6 +200,7 @@ impl Family for Ipv6 {
     const STAND_DOWN: Flags = Flags::STAND_DOWN6;
     const HASH_PORTS: Flags = Flags::HASH_PORTS6;
     const REASSEMBLE: Flags = Flags::REASSEMBLE6;
+    const FILTER: Flags = Flags::FILTER6;
 
     #[inline(always)]
     fn check(&self) -> Result<(), Outcome> {
@@ -230,8 +264,22 @@ impl Family for Ipv6 {
     }
 
     #[inline(always)]
-    fn mtu(port: &Port) -> u16 {
-        port.mtu6
+    fn address_xor(&self) -> u32 {
+        let every_other = |address: &[u16; 8], first: usize| {
+            address[first] ^ address[first + 2] ^ address[first + 4] ^ address[first + 6]
+        };
+        let half = |first| every_other(&self.source, first) ^ every_other(&self.destination, first);
+        join(half(0), half(1))
+    }
+
+    #[inline(always)]
+    fn priority(&self, arrived: u8, _: Flags) -> u8 {
+        arrived
+    }
+
+    #[inline(always)]
+    fn mtu([_, mtu6]: [u16; 2]) -> u16 {
+        mtu6
     }
 }
 

@@ -1,37 +1,58 @@
 //! The steps of forwarding that need no map, which are the same for both families.
 
 use crate::MacBits;
+use crate::bond::HashPolicy;
 use crate::frame::{Frame, FrameView};
-use crate::header::{Ethernet, Family, ICMP, ICMPV6, IPV6_FRAGMENT, TCP, UDP, fold, mix};
-use crate::outcome::{Outcome, require};
-use crate::port::{Flags, Port};
+use crate::header::{
+    Ethernet, Family, ICMP, ICMPV6, IPV6_FRAGMENT, IcmpHeader, TCP, UDP, fold, mix,
+};
+use crate::interface::{Flags, Interface};
+use crate::link_header::LinkHeader;
+use crate::outcome::{OrFail, Outcome, fail, require};
+use crate::vlan::TagHeader;
 
 /// These are VXLAN's two ports and Geneve's. What a tunnel carries may have an unfinished checksum.
 const TUNNEL_PORTS: [u16; 3] = [4789, 8472, 6081];
 
-type IcmpHeader = [u16; 4];
+/// How a packet lies in its frame.
+#[derive(Clone, Copy, Default)]
+pub struct Framing {
+    /// The length of the frame, over all its buffers.
+    pub length: usize,
+    /// How many tags come before the IP header.
+    pub tags: u8,
+}
+
+impl Framing {
+    /// The length of the Ethernet header with its tags.
+    #[inline(always)]
+    pub fn header_length(self) -> usize {
+        size_of::<Ethernet>() + usize::from(self.tags) * size_of::<TagHeader>()
+    }
+}
 
 /// A well-formed IP packet that was sent to this router to be forwarded.
 pub struct Packet<'a, F> {
-    ethernet: &'a mut Ethernet,
-    header: &'a mut F,
+    header: &'a F,
     payload: Frame<'a>,
 }
 
 impl<'a, F: Family> Packet<'a, F> {
-    /// `length` is that of the frame.
     #[inline(always)]
-    pub fn parse(frame: Frame<'a>, length: usize, ingress: &Port) -> Result<Self, Outcome> {
-        let (ethernet, rest) = frame.split::<Ethernet>().ok_or(Outcome::Malformed)?;
+    pub fn parse(frame: Frame<'a>, framing: Framing, ingress: &Interface) -> Result<Self, Outcome> {
+        let (ethernet, rest) = frame.split::<Ethernet>().or_fail(Outcome::Malformed)?;
         require(MacBits::from_words(ethernet.destination) == ingress.mac, Outcome::OtherMac)?;
-        require(ingress.flags.contains(F::FORWARD), Outcome::ForwardingOff)?;
-        require(!ingress.flags.contains(F::STAND_DOWN), Outcome::StandingDown)?;
+        if ingress.flags & (F::FORWARD | F::STAND_DOWN) != F::FORWARD {
+            require(ingress.flags.contains(F::FORWARD), Outcome::ForwardingOff)?;
+            return fail(Outcome::StandingDown);
+        }
 
-        let (header, payload) = rest.split::<F>().ok_or(Outcome::Malformed)?;
+        let rest = rest.skip_words(2 * framing.tags);
+        let (header, payload) = rest.split::<F>().or_fail(Outcome::Malformed)?;
         header.check()?;
-        let room = length - size_of::<Ethernet>();
+        let room = framing.length - framing.header_length();
         require((size_of::<F>()..=room).contains(&header.length()), Outcome::Malformed)?;
-        Ok(Self { ethernet, header, payload })
+        Ok(Self { header, payload })
     }
 
     #[inline(always)]
@@ -45,13 +66,13 @@ impl<'a, F: Family> Packet<'a, F> {
     }
 
     #[inline(always)]
-    pub fn check_fits(&self, egress: &Port) -> Result<(), Outcome> {
-        require(self.header.length() <= F::mtu(egress).into(), Outcome::TooBig)
+    pub fn check_fits(&self, mtu: u16) -> Result<(), Outcome> {
+        require(self.header.length() <= mtu.into(), Outcome::TooBig)
     }
 
     /// Reassembly never ends if the kernel gets some of a datagram's fragments and not the others.
     #[inline(always)]
-    pub fn check_whole(&self, ingress: &Port) -> Result<(), Outcome> {
+    pub fn check_whole(&self, ingress: &Interface) -> Result<(), Outcome> {
         require(
             !(ingress.flags.contains(F::REASSEMBLE) && self.header.may_be_fragment()),
             Outcome::Fragment,
@@ -61,7 +82,7 @@ impl<'a, F: Family> Packet<'a, F> {
     /// A virtual sender marks a packet whose checksum it has only begun, and a redirect loses the
     /// mark. Such a checksum is the sum of the pseudo-header alone.
     #[inline(always)]
-    pub fn check_finished(&self, ingress: &Port) -> Result<(), Outcome> {
+    pub fn check_finished(&self, ingress: &Interface) -> Result<(), Outcome> {
         if !ingress.flags.contains(Flags::UNFINISHED_CHECKSUMS) {
             return Ok(());
         }
@@ -90,7 +111,7 @@ impl<'a, F: Family> Packet<'a, F> {
     /// An ICMP error quotes a reply of its flow. It takes that flow's path, so that path MTU
     /// discovery reaches the right one of several servers with one address.
     #[inline(always)]
-    pub fn flow_hash(&self, ingress: &Port, seed: u32) -> u32 {
+    pub fn flow_hash(&self, ingress: &Interface, seed: u32) -> u32 {
         let payload = self.payload.view();
         let is_error = payload
             .peek::<[u16; 1]>()
@@ -111,19 +132,16 @@ impl<'a, F: Family> Packet<'a, F> {
         hash_flow(seed, self.header.address_hashes(), ports, self.header.flow_label())
     }
 
-    /// Counts the hop and readdresses the frame. Returns the frame's length without any padding.
+    /// The hash by which a bond with this `policy` chooses a member, once the packet has `link`.
     #[inline(always)]
-    pub fn rewrite(self, egress: &Port, neighbour: MacBits) -> usize {
-        self.header.count_hop();
-        self.ethernet.destination = neighbour.words();
-        self.ethernet.source = egress.mac.words();
-        size_of::<Ethernet>() + self.header.length()
+    pub fn bond_hash(&self, policy: HashPolicy, link: &LinkHeader) -> u32 {
+        policy.hash(link, self.header, self.payload.view())
     }
 }
 
 /// The ports in the `payload` behind `header`, if the hash takes them in. Fragments have none.
 #[inline(always)]
-fn ports<F: Family>(header: &F, payload: FrameView<'_>, ingress: &Port) -> [u16; 2] {
+fn ports<F: Family>(header: &F, payload: FrameView<'_>, ingress: &Interface) -> [u16; 2] {
     if ingress.flags.contains(F::HASH_PORTS) && matches!(header.transport(), Some(TCP | UDP)) {
         return payload.peek().map_or([0; 2], |ports| *ports);
     }

@@ -1,23 +1,15 @@
-//! Ports: the interfaces that the program receives on and sends out of.
+//! The ports of layout 1, in which every interface was a port. The FEA reads them when it takes
+//! that layout's pinned maps over.
 
 use crate::MacBits;
+pub use crate::interface::Slot as PortSlot;
+use crate::interface::{self, Interface};
 
 pub const PORTS: u16 = 512;
 /// How many slots, from the one that its index gives, may hold an interface.
 pub const PROBES: u16 = 4;
-
-/// An index into the ports and the counters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct PortSlot(pub u16);
-
-impl PortSlot {
-    /// Where the interface with this index may be, for each `probe` below [`PROBES`].
-    #[inline]
-    #[expect(clippy::cast_possible_truncation, reason = "the remainder is below `PORTS`")]
-    pub const fn candidate(ifindex: u32, probe: u16) -> Self {
-        Self(((ifindex % PORTS as u32) as u16 + probe) % PORTS)
-    }
-}
+/// How many counters layout 1 has for each port.
+pub const COUNTERS_PER_PORT: u32 = 24;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -74,24 +66,7 @@ pub struct Port {
     pub flags: Flags,
 }
 
-/// The two words of a port in its map. Each is valid without the other, for one interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PortWord {
-    /// The interface's index and its MTUs. It is stored last, and cleared first.
-    Link,
-    /// The MAC address and the flags.
-    Settings,
-}
-
 impl Port {
-    /// Reads a port that the FEA may be writing. Returns nothing if its first word has changed
-    /// meanwhile, since the second may then be another interface's.
-    #[inline]
-    pub fn read(load: impl Fn(PortWord) -> u64) -> Option<Self> {
-        let words = [load(PortWord::Link), load(PortWord::Settings)];
-        (load(PortWord::Link) == words[0]).then_some(Self::from_words(words))
-    }
-
     #[inline]
     #[expect(clippy::cast_possible_truncation, reason = "each cast takes one field")]
     pub const fn from_words([link, settings]: [u64; 2]) -> Self {
@@ -103,5 +78,12 @@ impl Port {
     pub const fn words(self) -> [u64; 2] {
         let link = self.ifindex as u64 | (self.mtu4 as u64) << 32 | (self.mtu6 as u64) << 48;
         [link, self.mac.pack(self.flags.bits())]
+    }
+}
+
+impl From<Port> for Interface {
+    fn from(Port { ifindex, mtu4, mtu6, mac, flags }: Port) -> Self {
+        let flags = interface::Flags::from_bits_retain(flags.bits().into());
+        Self { ifindex, mtu4, mtu6, mac, flags, ..Self::default() }
     }
 }

@@ -23,6 +23,10 @@ pub struct Offsets {
     pub device_features: u64,
     /// Of `xdp_state[XDP_MODE_DRV]` in `struct net_device`.
     pub device_native_xdp: u64,
+    /// Of `vlan_info` in `struct net_device`, or zero in a kernel without VLANs.
+    pub device_vlans: u64,
+    /// Of `grp.vlan_devices_arrays` in `struct vlan_info`.
+    pub vlan_arrays: u64,
     /// Of the driver's private data, which follows `struct net_device`.
     pub device_private: u64,
     /// Of `net_cookie` in `struct net`.
@@ -58,6 +62,10 @@ pub struct DeviceState {
     pub has_rx_handler: u64,
     /// One if its peer has GRO on or runs a native XDP program. It has a meaning only for a veth.
     pub peer_polls: u64,
+    /// The offloads of a veth's peer.
+    pub peer_features: u64,
+    /// For 802.1Q and for 802.1ad, one if a veth's peer has had a VLAN of that protocol.
+    pub peer_vlans: [u64; 2],
 }
 
 /// How many kinds of loss are counted at most. The kind that was seen longest ago makes room.

@@ -1,7 +1,10 @@
 //! Switching the kernel's forwarding on and off, and putting it back as it was found.
 
+use std::time::Instant;
+
 use xrl::Error;
 
+use crate::backoff::Backoff;
 use crate::kernel::{ByVersion, Version, sysctl};
 use crate::state_file::StateFile;
 
@@ -13,7 +16,9 @@ struct Switch {
     /// Whether the kernel forwarded before this FEA, or one that crashed, first changed that.
     original: Option<bool>,
     set_by_predecessor: bool,
-    set_by_us: bool,
+    /// How we have set it, if we have.
+    wanted: Option<bool>,
+    backoff: Backoff,
 }
 
 pub(crate) struct ForwardingSwitches(ByVersion<Switch>);
@@ -26,7 +31,7 @@ impl ForwardingSwitches {
             let original = text
                 .lines()
                 .find_map(|line| line.strip_prefix(&format!("{version} "))?.parse().ok());
-            Switch { original, set_by_predecessor: original.is_some(), set_by_us: false }
+            Switch { original, set_by_predecessor: original.is_some(), ..Switch::default() }
         }))
     }
 
@@ -39,10 +44,29 @@ impl ForwardingSwitches {
 
     pub(crate) fn set(&mut self, version: Version, enabled: bool) -> Result<(), Error> {
         self.remember(version, self.0[version].original.or(sysctl::forwarding(version)));
-        self.0[version].set_by_us = true;
+        self.0[version].wanted = Some(enabled);
         sysctl::set_forwarding(version, enabled).map_err(|error| {
             Error::failed(format_args!("cannot switch {version} forwarding: {error}"))
         })
+    }
+
+    /// Sets a switch again that another program has changed, as its back-off allows.
+    pub(crate) fn repair(&mut self) {
+        for version in Version::BOTH {
+            let Switch { wanted: Some(wanted), backoff, .. } = &mut self.0[version] else {
+                continue;
+            };
+            let is_wrong = sysctl::forwarding(version) == Some(!*wanted);
+            let Some(pause) = backoff.observe(is_wrong, Instant::now()) else { continue };
+
+            let (found, wanted) = (if *wanted { "off" } else { "on" }, *wanted);
+            tracing::warn!(
+                "{version} forwarding has been switched {found}, so it is set again; the next repair waits {pause:?}"
+            );
+            if let Err(error) = self.set(version, wanted) {
+                tracing::warn!("{}", error.note);
+            }
+        }
     }
 
     pub(crate) fn restore(&mut self, version: Version) -> Result<(), Error> {
@@ -57,7 +81,7 @@ impl ForwardingSwitches {
     /// Undoes our own switch. A boot that fails leaves an earlier run forwarding.
     pub(crate) fn release(&mut self, version: Version, has_started: bool) -> Result<(), Error> {
         let switch = self.0[version];
-        if !switch.set_by_us || (switch.set_by_predecessor && !has_started) {
+        if switch.wanted.is_none() || (switch.set_by_predecessor && !has_started) {
             return Ok(());
         }
         self.restore(version)
@@ -66,7 +90,7 @@ impl ForwardingSwitches {
     /// Undoes a predecessor's switches that our configuration does not ask for.
     pub(crate) fn release_inherited(&mut self) {
         for version in Version::BOTH {
-            if !self.0[version].set_by_us
+            if self.0[version].wanted.is_none()
                 && let Err(error) = self.restore(version)
             {
                 tracing::warn!("{}", error.note);

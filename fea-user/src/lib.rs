@@ -3,10 +3,14 @@
 //! the program passes up.
 
 mod audit;
+mod backoff;
 mod cache;
+mod check;
 mod dataplane;
 mod fea;
 mod fib;
+mod filter;
+mod firewall;
 mod forwarding;
 #[doc(hidden)]
 pub mod fuzzing;
@@ -16,6 +20,7 @@ mod io;
 mod kernel;
 mod phase;
 mod rib;
+mod sampling;
 mod settings;
 mod state_file;
 mod timing;
@@ -36,7 +41,8 @@ use xrl_interfaces::targets;
 use fea::Fea;
 
 pub fn main() -> ExitCode {
-    xrl::process::run("The forwarding engine abstraction", targets::fea::SPEC, privileges(), run)
+    let about = "The forwarding engine abstraction";
+    xrl::process::check::run_or_check(about, targets::fea::SPEC, privileges(), run, check::check)
 }
 
 fn privileges() -> Privileges {

@@ -130,3 +130,6 @@ impl KernelWriter {
         refusals
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -10,12 +10,26 @@ use std::net::{IpAddr, SocketAddr};
 use std::process::ExitCode;
 
 use tokio::sync::{mpsc, oneshot};
+use xrl::process::check::{Checker, run_or_check};
 use xrl::process::{FinderLost, Privileges};
 use xrl::{Error, Event, Events, Reply, Router, Status};
 use xrl_interfaces::{metrics_v0_1 as xif, targets};
 
 pub fn main() -> ExitCode {
-    xrl::process::run("Prometheus metrics", targets::metrics::SPEC, Privileges::NONE, run)
+    run_or_check("Prometheus metrics", targets::metrics::SPEC, Privileges::NONE, run, check)
+}
+
+async fn check(checker: &mut Checker) -> anyhow::Result<()> {
+    while let Some(xrl) = checker.next_xrl()? {
+        if xrl.method == "metrics/0.1/listen" {
+            host(xrl.args.text("address").map_err(Error::failed)?)?;
+        }
+    }
+    Ok(())
+}
+
+fn host(address: &str) -> Result<IpAddr, Error> {
+    address.parse().map_err(|_| Error::failed(format_args!("{address:.80?} is not an IP address")))
 }
 
 /// A request to listen on another address.
@@ -30,9 +44,7 @@ struct Exporter {
 
 impl xif::Handler for Exporter {
     fn listen(&mut self, address: &str, port: u32) -> Reply<()> {
-        let host: IpAddr = address
-            .parse()
-            .map_err(|_| Error::failed(format_args!("{address:.80?} is not an IP address")))?;
+        let host = host(address)?;
         let port = port.try_into().map_err(|_| Error::failed("a port is 65535 at most"))?;
         let (answer, outcome) = oneshot::channel();
         let request = ListenRequest { address: SocketAddr::new(host, port), answer };

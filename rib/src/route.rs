@@ -16,7 +16,7 @@ pub struct Distance(pub u8);
 pub struct Metric(pub u32);
 
 /// A route tag, which one policy sets and another can match.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Tag(pub u32);
 
 /// Whether a protocol is an IGP or an EGP.

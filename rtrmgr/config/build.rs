@@ -6,7 +6,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 /// A configuration is shown in the order of the templates, and people expect these first.
-const FIRST: [&str; 5] = ["interfaces.tp", "fea.tp", "rib.tp", "static_routes.tp", "system.cmds"];
+/// Modules start in that order too, so the firewall has its rules before the FEA begins to forward.
+const FIRST: [&str; 6] =
+    ["interfaces.tp", "firewall.tp", "fea.tp", "rib.tp", "static_routes.tp", "system.cmds"];
 
 fn entries(dir: &Path) -> io::Result<Vec<PathBuf>> {
     dir.read_dir()?.map(|entry| Ok(entry?.path())).collect()

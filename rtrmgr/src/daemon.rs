@@ -67,7 +67,7 @@ pub(crate) struct PidFile(PathBuf);
 
 impl PidFile {
     pub(crate) fn write(path: &Path) -> anyhow::Result<Self> {
-        crate::files::replace(path, format!("{}\n", std::process::id()).as_bytes(), 0o644)
+        crate::files::replace(path, format!("{}\n", std::process::id()).as_bytes(), 0o644, 0)
             .with_context(|| format!("cannot write {}", path.display()))?;
         Ok(Self(path.to_owned()))
     }

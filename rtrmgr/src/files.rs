@@ -72,8 +72,9 @@ pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// Writes a file so that, whatever happens, it holds either all of its old or all of its new
-/// content. An existing file must be writable and keeps its mode; a new one gets `mode`.
-pub(crate) fn replace(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+/// content. An existing file must be writable and keeps its mode, without the `forbidden` bits; a
+/// new one gets `mode`.
+pub(crate) fn replace(path: &Path, content: &[u8], mode: u32, forbidden: u32) -> io::Result<()> {
     let old = match open_ordinary(path, File::options().write(true), O_NOFOLLOW) {
         Ok(old) => Some(old.metadata()?),
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -94,8 +95,9 @@ pub(crate) fn replace(path: &Path, content: &[u8], mode: u32) -> io::Result<()> 
         let _ = fchown(&new, Some(old.uid()), Some(old.gid()))
             .or_else(|_| fchown(&new, None, Some(old.gid())));
     }
-    new.as_file()
-        .set_permissions(Permissions::from_mode(old.map_or(mode, |old| old.mode() & 0o777)))?;
+    new.as_file().set_permissions(Permissions::from_mode(
+        old.map_or(mode, |old| old.mode() & 0o777 & !forbidden),
+    ))?;
     new.as_file().sync_all()?;
     new.persist(path)?;
     // A directory that may be written and not read cannot be opened to be synced.

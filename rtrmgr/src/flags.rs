@@ -19,6 +19,9 @@ pub(crate) struct Flags {
     /// Check the configuration, print the modules and calls that it would run, and exit
     #[arg(long)]
     pub check: bool,
+    /// Take a file without any statement although the last commit had some
+    #[arg(long)]
+    pub force: bool,
     /// Start no module and make no call, but serve shells as usual
     #[arg(short = 'N', long)]
     pub dry_run: bool,
@@ -78,6 +81,12 @@ impl Flags {
     pub(crate) fn config_file(&self) -> PathBuf {
         let in_root = || self.in_root(&["etc/xorp.conf", "config.boot"]);
         self.config.clone().or_else(in_root).unwrap_or_else(|| "/etc/xorp/config.boot".into())
+    }
+
+    /// Nothing keeps the history in memory only. A dry run is no part of the real router's history.
+    pub(crate) fn state_dir(&self) -> Option<PathBuf> {
+        let default = || crate::history::default_dir().ok().filter(|_| !self.dry_run);
+        self.state_dir.clone().or_else(default)
     }
 
     /// Nothing means the built-in templates.

@@ -97,6 +97,13 @@ fn serials(dir: &Path) -> Vec<CommitNumber> {
     serials
 }
 
+/// Whether the last commit that is kept in `state_dir` has any statement.
+pub(crate) fn last_commit_has_statements(state_dir: &Path) -> bool {
+    let dir = state_dir.join("commits");
+    let last = serials(&dir).pop().and_then(|serial| File::open(file(&dir, serial)).ok());
+    last.is_some_and(|last| BufReader::new(last).lines().nth(1).is_some())
+}
+
 impl History {
     /// Writes nothing until there is a commit.
     pub(crate) fn open(templates: Arc<Templates>, state_dir: Option<&Path>) -> Self {
@@ -165,7 +172,7 @@ impl History {
             let write = || {
                 fs::create_dir_all(dir.parent().unwrap_or(&dir))?;
                 DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
-                files::replace(&file(&dir, serial), text.as_bytes(), 0o600)?;
+                files::replace(&file(&dir, serial), text.as_bytes(), 0o600, 0)?;
                 serials(&dir)
                     .iter()
                     .rev()

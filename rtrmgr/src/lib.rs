@@ -1,6 +1,7 @@
 //! The router manager. It runs the Finder, starts the modules that the configuration needs, and
 //! configures them with the calls that the templates name. It knows nothing else about any module.
 
+mod boot_file;
 mod daemon;
 mod engine;
 mod files;
@@ -10,6 +11,7 @@ mod notify;
 mod service;
 mod sessions;
 mod sources;
+mod warnings;
 
 use std::io::ErrorKind;
 use std::os::linux::net::SocketAddrExt;
@@ -43,7 +45,7 @@ pub fn main() -> ExitCode {
     let flags = Flags::parse();
     // Mistakes in files go to stderr as a compiler's do, wherever the log goes.
     let loaded = Sources::load(&flags)
-        .and_then(|sources| Ok((sources.read_config(&flags.config_file())?, sources)));
+        .and_then(|sources| Ok((boot_file::read_at_start(&sources.templates, &flags)?, sources)));
     let ((config, warnings), sources) = match loaded {
         Ok(loaded) => loaded,
         Err(error) => {
@@ -69,12 +71,17 @@ pub fn main() -> ExitCode {
 /// Prints what booting would do.
 fn check(flags: &Flags, sources: &Sources, config: &Config) -> ExitCode {
     let dirs = flags.module_dirs();
-    match xrl::process::block_on(engine::check(&sources.templates, config, &dirs)) {
-        Ok(Ok(())) => return ExitCode::SUCCESS,
-        Ok(Err(errors)) => eprintln!("{}", errors.in_file(&flags.config_file().to_string_lossy())),
-        Err(error) => eprintln!("{error}"),
+    let file = flags.config_file().to_string_lossy().into_owned();
+    match engine::check(&sources.templates, config, &dirs, true) {
+        Ok(warnings) => {
+            warnings.in_file(&file).0.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            ExitCode::SUCCESS
+        }
+        Err(errors) => {
+            eprintln!("{}", errors.in_file(&file));
+            ExitCode::FAILURE
+        }
     }
-    ExitCode::FAILURE
 }
 
 async fn run(flags: &Flags, sources: Sources, config: Config) -> anyhow::Result<()> {
@@ -114,9 +121,7 @@ async fn run(flags: &Flags, sources: Sources, config: Config) -> anyhow::Result<
         })?;
     let _pid_file = flags.pid_file.as_deref().map(daemon::PidFile::write).transpose()?;
 
-    // A dry run is no part of the real router's history.
-    let state_dir =
-        flags.state_dir.clone().or_else(|| history::default_dir().ok().filter(|_| !flags.dry_run));
+    let state_dir = flags.state_dir();
     shed_capabilities().context("cannot give up capabilities")?;
 
     let finder = std::rc::Rc::new(finder);

@@ -33,6 +33,8 @@ pub(crate) struct Session<F> {
     pub stage: Stage,
     /// How much of the configuration it may see.
     pub detail: Detail,
+    /// From its last commit, check, load or save, until it fetches them.
+    pub warnings: Vec<String>,
     token: String,
     /// The file with the token, until it has been read.
     token_file: Option<F>,
@@ -106,6 +108,7 @@ impl<F> Sessions<F> {
             client,
             stage: Stage::Registered,
             detail,
+            warnings: Vec::new(),
             token,
             token_file: Some(file),
         });
@@ -145,6 +148,12 @@ impl<F> Sessions<F> {
         Some(self.get(token)?)
             .filter(|session| session.is_configuring())
             .ok_or_else(|| Error::failed("enter configuration mode first"))
+    }
+
+    /// Gives a session these warnings, and returns those that it had.
+    pub(crate) fn replace_warnings(&mut self, id: SessionId, warnings: Vec<String>) -> Vec<String> {
+        let session = self.all.iter_mut().find(|session| session.id == id);
+        session.map(|one| std::mem::replace(&mut one.warnings, warnings)).unwrap_or_default()
     }
 
     pub(crate) fn end_where(&mut self, ended: impl Fn(&Session<F>) -> bool) {

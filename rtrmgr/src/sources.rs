@@ -74,13 +74,9 @@ impl Sources {
         };
         Ok(Self { templates: Arc::new(templates), files, warnings })
     }
-
-    /// Returns the configuration with its warnings.
-    pub(crate) fn read_config(&self, path: &Path) -> anyhow::Result<(Config, Diagnostics)> {
-        read_config(&self.templates, path)
-    }
 }
 
+/// Returns the configuration with the warnings about its text.
 pub(crate) fn read_config(
     templates: &Templates,
     path: &Path,

@@ -107,6 +107,31 @@ fn equal_paths_share_the_traffic_and_a_dead_link_ends_one_at_once() {
 }
 
 #[test]
+fn a_cut_link_moves_traffic_to_the_backup_path_without_waiting_for_bgp() {
+    let lab = lab!();
+    let third = lab.third_host().unwrap();
+    third.ip("route add local 198.18.0.0/15 dev lo").unwrap();
+    let router = boot(&lab.router, &config(&format!("{RIGHT} peer 10.0.3.2 as 65003"), THIRD_PORT));
+    let _birds = [
+        far_bird(&lab, ""),
+        Bird::start(&third, &(session("3.2", 65003, "", "") + FAR_ROUTES)).unwrap(),
+    ];
+    expect_shown(&router, "show route 198.18.0.0/15 detail", "10.0.3.2");
+    expect_route(&lab.router, "198.18.0.0/15", "via 10.0.2.2");
+
+    let bgp = router.pids().unwrap()["bgp"];
+    kill(bgp, Signal::SIGSTOP);
+    lab.right.ip("link set eth0 down").unwrap();
+    expect_carrier(&lab, &router, "198.18.0.1", Some(Carrier::Xdp));
+    expect_route(&lab.router, "198.18.0.0/15", "via 10.0.3.2");
+    assert_eq!(router.pids().unwrap()["bgp"], bgp);
+
+    kill(bgp, Signal::SIGCONT);
+    expect_shown(&router, "show bgp routes 198.18.0.1", "from 10.0.3.2, best");
+    expect_agreement(&router);
+}
+
+#[test]
 fn the_shell_shows_limits_clears_and_disables_peerings() {
     let lab = lab!();
     let peers = format!(
@@ -167,7 +192,7 @@ fn a_wrong_setting_is_refused_and_leaves_the_peering_alone() {
             "peer 10.0.2.2 import: there is no policy-statement \"nothing\"",
         ),
         ("{ local-as 70000; enable-4byte-as-numbers false }", "needs enable-4byte-as-numbers"),
-        ("damping", "not supported"),
+        ("damping", "damping is not implemented"),
     ];
     for (change, error) in cases {
         assert_has(
@@ -204,4 +229,21 @@ fn the_longest_description_is_shown_whole() {
     for command in ["show bgp peers", "show bgp peers detail", "show bgp peers | json"] {
         assert!(xorpsh(&router, command).contains(&description), "{command}");
     }
+}
+
+#[test]
+fn a_peer_on_an_interface_that_is_not_configured_gets_that_interfaces_addresses_as_next_hops() {
+    let lab = lab!();
+    let third = lab.third_host().unwrap();
+    let by_hand = "link set r2 up
+        address add 10.0.3.1/24 dev r2
+        address add 2001:db8:3::1/64 dev r2 nodad";
+    lab.router.ip(by_hand).unwrap();
+    let peers = format!("{RIGHT} peer 10.0.3.2 {{ as 65003; ipv6-unicast true }}");
+    let router = boot(&lab.router, &config(&peers, ""));
+    let _far = far_bird(&lab, "");
+    let bird = Bird::start(&third, &session("3.2", 65003, "", "")).unwrap();
+
+    expect_sent(&router, &bird, "198.18.0.0/15", "BGP.next_hop: 10.0.3.1");
+    expect_sent(&router, &bird, "2001:2::/48", "BGP.next_hop: 2001:db8:3::1 fe80::");
 }

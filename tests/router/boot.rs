@@ -142,9 +142,19 @@ fn the_demo_runs_from_start_to_end() {
 
 #[test]
 fn systemd_hears_of_the_boot_each_reload_and_the_stop() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+
     let (lab, dir) = (lab!(), files(&[]));
     let path = dir.path().join("notify");
-    let systemd = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    expect_notifications(&lab, &UnixDatagram::bind(&path).unwrap(), path.to_str().unwrap());
+
+    let name = SocketAddr::from_abstract_name("notify").unwrap();
+    let systemd = lab.router.enter(|| Ok(UnixDatagram::bind_addr(&name)?)).unwrap();
+    expect_notifications(&lab, &systemd, "@notify");
+}
+
+fn expect_notifications(lab: &Lab, systemd: &std::os::unix::net::UnixDatagram, address: &str) {
     systemd.set_read_timeout(Some(std::time::Duration::from_mins(1))).unwrap();
     let hear = || {
         let mut bytes = [0; 256];
@@ -152,10 +162,10 @@ fn systemd_hears_of_the_boot_each_reload_and_the_stop() {
         String::from_utf8_lossy(&bytes[..length]).into_owned()
     };
     let router = Router::boot_with(&lab.router, &programs(), CONFIG, |command| {
-        command.env("NOTIFY_SOCKET", &path);
+        command.env("NOTIFY_SOCKET", address);
     });
     let router = router.unwrap();
-    assert_eq!(hear(), "READY=1\nSTATUS=Running");
+    assert_eq!(hear(), "READY=1\nSTATUS=Running\n");
     std::fs::write(router.config_file(), "nonsense").unwrap();
     kill(router.process.0.id(), Signal::SIGHUP);
     assert_has(&hear(), "RELOADING=1");

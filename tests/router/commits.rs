@@ -89,7 +89,12 @@ fn a_failed_commit_is_undone_in_every_module_and_in_the_kernel() {
 
     // The program has been attached again, and switching IPv6 forwarding makes and removes routes.
     let lines = |state: &str| {
-        state.lines().map(|line| line.trim().to_owned()).collect::<std::collections::BTreeSet<_>>()
+        let without_program_id = |line: &str| {
+            let words = line.split_whitespace().filter(|word| !word.starts_with("xdp/id:"));
+            words.collect::<Vec<_>>().join(" ")
+        };
+        let lines = state.lines().filter(|line| !line.contains("prog/xdp"));
+        lines.map(without_program_id).collect::<std::collections::BTreeSet<_>>()
     };
     let restored = bench::lab::wait_for("", || {
         Ok((lines(&host_state(&lab.router)) == lines(&state)).then_some(()))

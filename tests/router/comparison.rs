@@ -40,7 +40,7 @@ fn routes_of_every_kind_that_the_kernel_has_announced_need_no_repair() {
 fn a_route_that_the_kernel_drops_unannounced_is_found_counted_and_replaced_by_ours() {
     let lab = lab!();
     let _third = lab.third_host().unwrap();
-    let router = boot_lab(&lab, THIRD_PORT);
+    let router = boot_lab(&lab, &format!("{THIRD_PORT}\n{NO_REPAIRS}"));
     lab.router
         .ip("route replace 198.18.0.0/15 proto static nexthop via 10.0.3.2 nexthop via 10.0.3.3")
         .unwrap();

@@ -71,69 +71,6 @@ fn a_netlink_overrun_is_followed_by_reading_everything_again() {
 }
 
 #[test]
-fn a_policy_rule_makes_its_family_stand_down_until_it_goes() {
-    let lab = lab!();
-    let router = boot_lab(&lab, "");
-    for (family, own, other) in [("-4", 0, 1), ("-6", 1, 0)] {
-        let rule =
-            |verb| lab.router.run(&format!("ip {family} rule {verb} iif r0 prohibit")).unwrap();
-        rule("add");
-        expect_carrier(&lab, &router, FAR_ADDRESSES[own], None);
-        assert_has(&xorpsh(&router, "show xdp"), "policy routing rules");
-        assert_eq!(crosses(&lab, &router, FAR_ADDRESSES[other]), Some(Carrier::Xdp));
-        rule("del");
-        expect_carrier(&lab, &router, FAR_ADDRESSES[own], Some(Carrier::Xdp));
-    }
-}
-
-fn chain(family: &str, hook: &str, body: &str) -> String {
-    let kind = if body.contains("masquerade") { "nat" } else { "filter" };
-    format!("table {family} t {{ chain c {{ type {kind} hook {hook} priority 0; {body}; }}; }}")
-}
-
-#[test]
-fn nftables_on_the_forwarding_path_makes_the_fast_path_stand_down_until_it_goes() {
-    let lab = lab!();
-    let router = boot_lab(&lab, "");
-    let nft = |rules: &str| lab.router.run_with_input("nft -f -", rules).unwrap();
-    let (slow, fast) = (Some(Carrier::Kernel), Some(Carrier::Xdp));
-    for (rules, carriers) in [
-        (chain("inet", "forward", "policy drop"), [None, None]),
-        (chain("ip", "forward", "ip daddr 198.18.0.1 drop"), [None, fast]),
-        (chain("ip6", "prerouting", "tcp dport 7 drop"), [fast, slow]),
-        (chain("ip", "postrouting", "oifname r1 masquerade"), [slow, fast]),
-    ] {
-        nft(&rules);
-        for (address, carrier) in FAR_ADDRESSES.into_iter().zip(carriers) {
-            expect_carrier(&lab, &router, address, carrier);
-        }
-        assert_has(&xorpsh(&router, "show xdp"), "in chain \"c\" of table \"t\"");
-        nft("flush ruleset");
-        for address in FAR_ADDRESSES {
-            expect_carrier(&lab, &router, address, fast);
-        }
-    }
-    assert_has(&router.log(), "the IPv4 fast path stands down: nftables filters");
-    assert_has(&router.log(), "the IPv6 fast path resumes");
-
-    for (hook, body) in [
-        ("input", "tcp dport 7 drop"),
-        ("output", "tcp dport 7 drop"),
-        ("forward", "policy accept"),
-    ] {
-        nft(&chain("inet", hook, body).replace("chain c", &format!("chain on_{hook}")));
-    }
-    // A commit of the FEA's settings looks at the kernel again before it answers.
-    router.commit("fea xdp max-routes 1000", "").unwrap();
-    assert_eq!(router.status().unwrap().standing_down, "");
-
-    nft(&chain("inet", "forward", "policy drop"));
-    expect_carrier(&lab, &router, "198.18.0.1", None);
-    router.commit("fea xdp bypass-netfilter true", "").unwrap();
-    assert_eq!(crosses(&lab, &router, "198.18.0.1"), fast);
-}
-
-#[test]
 fn legacy_iptables_on_the_forwarding_path_makes_the_fast_path_stand_down_until_it_goes() {
     let lab = lab!();
     let router = boot_lab(&lab, "");

@@ -15,7 +15,11 @@ fn an_untouched_configuration_forwards_in_xdp_wherever_the_driver_can() {
     expect_tcp(&lab);
 
     let shown = json(&router, "show xdp");
-    assert!(shown["warning"].is_null() && shown["lost"] == 0, "{shown}");
+    assert!(shown["warning"].is_null(), "{shown}");
+    // TCP can fill an emulated NIC's queue while the emulator waits for a CPU.
+    let counters = xorpsh(&router, "show xdp counters");
+    let is_congested = Nic::current() == Nic::Virtio && counters.contains("queue-full");
+    assert!(shown["lost"] == 0 || is_congested, "{counters}");
     if Nic::current() == Nic::E1000e {
         expect_shown(&router, "r0 off the driver has no native XDP");
     } else {

@@ -208,7 +208,7 @@ fn udp_and_raw_packets_of_both_families_pass_and_sockets_follow_their_link() {
 }
 
 fn check(config: &str) -> (bool, String) {
-    let dir = files(&[("config.boot", config)]);
+    let dir = closed_boot_file(config);
     let mut rtrmgr = Command::new(programs().join("xorp_rtrmgr"));
     let output = rtrmgr.current_dir(&dir).args(["--check", "-b", "config.boot"]).output().unwrap();
     (output.status.success(), String::from_utf8(output.stderr).unwrap())

@@ -64,7 +64,7 @@ fn hosts_on_connected_networks_and_link_local_next_hops_take_the_fast_path() {
 fn routes_come_back_after_a_link_falls_however_briefly() {
     let lab = lab!();
     lab.right.set("ipv6/conf/eth0/keep_addr_on_down", "1").unwrap();
-    let router = boot_lab(&lab, "");
+    let router = boot_lab(&lab, NO_REPAIRS);
     lab.router.ip("link set r1 down").unwrap();
     eventually("the RIB to notice", || {
         xorpsh(&router, "show route 2001:2::1").contains("unusable")
@@ -142,4 +142,23 @@ fn a_link_that_is_absent_at_boot_or_made_anew_is_configured_and_gets_its_routes(
         expect_whole(&lab, &router);
         lab.router.ip("link del r1").unwrap();
     }
+}
+
+#[test]
+fn what_another_program_changes_is_put_back_with_a_line_in_the_log() {
+    let lab = lab!();
+    lab.right.set("ipv6/conf/eth0/keep_addr_on_down", "1").unwrap();
+    let router = boot_lab(&lab, "interfaces interface r1 mtu 1400");
+    lab.router.ip("address del 10.0.1.1/24 dev r0\nlink set r1 mtu 1300").unwrap();
+    lab.router.set("ipv6/conf/all/forwarding", "0").unwrap();
+    let expect_logged = |line: &str| eventually(line, || router.log().contains(line));
+    expect_logged("r0 has lost the address 10.0.1.1/24, so it is configured again");
+    expect_logged("r1 has the MTU 1300 instead of 1400");
+    expect_logged("IPv6 forwarding has been switched off");
+    eventually("the MTU", || lab.router.run("ip link show r1").unwrap().contains("mtu 1400"));
+    expect_whole(&lab, &router);
+
+    lab.router.ip("link set r1 down").unwrap();
+    expect_logged("r1 has been set down, so it is configured again; the next repair waits 4s");
+    expect_whole(&lab, &router);
 }

@@ -13,16 +13,20 @@ fn a_port_that_keeps_refusing_frames_is_counted_and_given_back_to_the_kernel() {
     };
     needs!(bench::lab::reports_xdp_features(), "a kernel that reports XDP features");
 
-    // The kernel does not notice that a veth's peer gives up GRO while it is down.
+    // Linux 6 does not notice that a veth's peer gives up GRO while it is down.
     lab.right.ip("link set eth0 down").unwrap();
     lab.right.run("ethtool --features eth0 gro off").unwrap();
     let before = forwarded();
     lab.right.ip("link set eth0 up\nroute replace default via 10.0.2.1").unwrap();
 
+    let mut shown = String::new();
     eventually("the port to be given back", || {
         pings(&lab.left, "198.18.0.1");
-        xorpsh(&router, "show xdp").contains("it has kept refusing frames (ENXIO)")
+        shown = xorpsh(&router, "show xdp");
+        shown.contains("so the kernel forwards what leaves by it")
     });
+    needs!(!shown.contains("it takes no redirected frames"), "a kernel that overlooks the change");
+    assert_has(&shown, "it has kept refusing frames (ENXIO)");
     expect_carrier(&lab, &router, "198.18.0.1", Some(Carrier::Both));
     let lost = router.count("lost").unwrap();
     assert!(lost >= 2);

@@ -35,8 +35,10 @@ fn every_example_configuration_is_valid() {
     }
     assert!(examples.len() > 10);
     for (path, text) in examples {
-        let dir = files(&[("config.boot", &text)]);
+        let dir = closed_boot_file(&text);
         let mut check = Command::new(programs().join("xorp_rtrmgr"));
+        // The package's file has no statement on purpose.
+        check.args(path.ends_with("packaging/config.boot").then_some("--force"));
         let done = check.current_dir(&dir).args(["--check", "-b", "config.boot"]).output().unwrap();
         assert!(done.status.success() && done.stderr.is_empty(), "{path:?}: {done:?}");
     }
@@ -57,6 +59,15 @@ fn every_link_leads_to_a_file_and_a_heading() {
             let mut headings = target.lines().filter(|line| line.starts_with('#')).map(anchor);
             assert!(heading.is_empty() || headings.any(|one| one == heading), "{path:?}: {link}");
         }
+    }
+}
+
+#[test]
+fn each_protocol_has_the_test_that_gets_its_programs_built() {
+    for folder in fs::read_dir(project().join("protocols")).unwrap() {
+        let folder = folder.unwrap().path();
+        let has_test = folder.join("tests/router.rs").exists();
+        assert!(has_test || !folder.join("src/bin").exists(), "{folder:?} lacks tests/router.rs");
     }
 }
 

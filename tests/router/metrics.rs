@@ -9,7 +9,7 @@ use xrl_interfaces::metrics_source_v0_1 as source;
 use crate::client::inside;
 use crate::peering::*;
 
-fn scrape(router: &Router, address: &str) -> anyhow::Result<String> {
+pub fn scrape(router: &Router, address: &str) -> anyhow::Result<String> {
     let answer = router.namespace.enter(|| {
         let (mut stream, mut answer) = (TcpStream::connect(address)?, String::new());
         stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n")?;
@@ -20,7 +20,7 @@ fn scrape(router: &Router, address: &str) -> anyhow::Result<String> {
     Ok(answer.split_once("\r\n\r\n").unwrap().1.to_owned())
 }
 
-fn value(page: &str, series: &str) -> Option<f64> {
+pub fn value(page: &str, series: &str) -> Option<f64> {
     let found = page.lines().find_map(|line| line.strip_prefix("xorpedo_")?.strip_prefix(series));
     found?.trim().parse().ok()
 }

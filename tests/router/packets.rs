@@ -95,8 +95,8 @@ fn header_cases(version: Version) -> Vec<Case> {
         Case("cut header", changed(&plain, |frame| frame.truncate(30)), "malformed", Dropped),
         Case("another MAC", to_mac(mac(1, 9).0), "other-mac", Dropped),
         Case("broadcast MAC", to_mac([0xff; 6]), "other-mac", Dropped),
-        Case("VLAN 5", tagged(5), "not-ip", Dropped),
-        Case("a priority tag", tagged(0), "not-ip", Forwarded),
+        Case("VLAN 5", tagged(5), "unknown-vlan", Dropped),
+        Case("a priority tag", tagged(0), "forwarded", Forwarded),
     ];
     if version == Version::V4 {
         let mut wrong_sum = plain.frame();
@@ -202,7 +202,7 @@ fn set_and_await(rig: &Rig, (setting, value): (&str, &str), frame: &[u8], outcom
 
 #[test]
 fn rp_filter_and_the_forwarding_switches_are_obeyed() {
-    let rig = Rig::new(lab!(), "");
+    let rig = Rig::new(lab!(), NO_REPAIRS);
     let from =
         |source: &str| Packet { source: source.parse().unwrap(), ..plain(Version::V4) }.frame();
     let (routed, elsewhere, unrouted) = (from("10.1.0.1"), from("10.0.3.2"), from("10.2.0.1"));

@@ -127,7 +127,7 @@ fn maps_of_another_layout_are_rebuilt_while_the_kernel_forwards() {
     let mut router = boot_lab(&lab, RETENTION);
     let (pins, stream) = (router.usage().unwrap().pins, Stream::start(&lab).unwrap());
     router.process.stop().unwrap();
-    std::fs::rename(format!("{pins}/layout-1"), format!("{pins}/layout-99")).unwrap();
+    std::fs::rename(format!("{pins}/layout-2"), format!("{pins}/layout-99")).unwrap();
     let router = boot_lab(&lab, RETENTION);
     assert_eq!(stream.finish().unwrap().1, 0);
     assert_has(&router.log(), "another layout");

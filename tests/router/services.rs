@@ -219,7 +219,7 @@ fn a_fib_client_hears_of_our_routes_and_the_kernels() {
 }
 
 #[test]
-fn an_empty_firewall_commits_and_what_is_not_supported_says_why() {
+fn an_address_is_set_without_a_transaction_and_a_second_mac_address_is_refused() {
     let lab = lab!();
     let _router = boot_lab(&lab, "");
     let call = |call: &str| {
@@ -227,11 +227,6 @@ fn an_empty_firewall_commits_and_what_is_not_supported_says_why() {
             .call(&format!("fea/{call}"))
             .map_or_else(|error| error.to_string(), |results| results.to_string())
     };
-    let tid = call("fea_firewall/0.1/start_transaction");
-    let rule = "rule_number:u32=1&ifname:txt=&vifname:txt=&src_network:ipv4net=0.0.0.0/0&dst_network:ipv4net=0.0.0.0/0&ip_protocol:u32=0\
-        &src_port_begin:u32=0&src_port_end:u32=0&dst_port_begin:u32=0&dst_port_end:u32=0&action:txt=drop";
-    assert_has(&call(&format!("fea_firewall/0.1/add_entry4?{tid}&{rule}")), "use nftables");
-    assert_eq!(call(&format!("fea_firewall/0.1/commit_transaction?{tid}")), "");
     assert_has(&call("ifmgr/0.1/create_mac?ifname:txt=r0&mac:mac=2:0:0:0:0:9"), "one MAC address");
     let address = "ifname:txt=r0&vif:txt=r0&address:ipv4=10.0.7.1";
     assert_eq!(

@@ -61,7 +61,8 @@ fn routes_are_shown_in_every_style_with_why_they_are_used_or_not() {
         ("show route summary", "ipv4 unicast static 5 3 1"),
         ("show route admin distance", "connected 0 static 1"),
         ("show route admin distance ipv6 multicast", "ebgp 20"),
-        ("show interfaces r0", "r0 up 1500 02:00:00:00:01:01 10.0.1.1/24 2001:db8:1::1/64"),
+        ("show interfaces r0", "r0 up 1500 02:00:00:00:01:01 10.0.1.1/24"),
+        ("show interfaces r0", "2001:db8:1::1/64 fe80::ff:fe00:101/64 Direction Packets"),
         ("show system processes", "static_routes xorp_static_routes running"),
         ("show xdp", "r0 native r1 native Routes: 5 IPv4, 3 IPv6"),
         ("show xdp counters", "r0 forwarded forwarded"),
@@ -76,19 +77,28 @@ fn routes_are_shown_in_every_style_with_why_they_are_used_or_not() {
 fn every_show_command_prints_json_and_nothing_else() {
     let lab = lab!();
     let bgp = "protocols bgp { bgp-id 10.0.2.1; local-as 1; peer 10.0.2.2 as 2 }";
-    let router = boot_lab(&lab, &format!("{MORE}\n{bgp}"));
+    let router = boot_lab(&lab, &format!("{MORE}\n{bgp}\nsflow collector 127.0.0.1"));
     let commands = rtrmgr_config::BUILT_IN_COMMANDS
         .iter()
         .flat_map(|file| operational::parse(file.1).unwrap());
     let word = |part: &Part| match part {
         Part::Keywords(keywords) => keywords[0].clone(),
-        Part::Any(name) => if name == "<protocol>" { "ospf" } else { "198.18.0.1" }.into(),
+        Part::Any(name) => match name.as_str() {
+            "<protocol>" => "ospf",
+            "<name>" => "r0",
+            "<port>" => "9",
+            _ => "198.18.0.1",
+        }
+        .into(),
         Part::Configured(path) if format!("{path:?}").contains("peer") => "10.0.2.2".into(),
         Part::Configured(_) => "r0".into(),
     };
+    // Each order of a command's options is a command of its own, and one option at a time will do.
+    let has_several_options =
+        |line: &str| line.starts_with("show forwarding") && line.split(' ').count() > 5;
     for command in commands.filter(operational::Command::is_runnable) {
         let line = command.parts.iter().map(word).collect::<Vec<_>>().join(" ");
-        if line.starts_with("show") {
+        if line.starts_with("show") && !has_several_options(&line) {
             let shown = json(&router, &line);
             assert!(shown.is_object() && shown.get("lines").is_none(), "{line}");
         }
@@ -147,10 +157,22 @@ fn show_forwarding_explains_each_kind_of_destination() {
     ] {
         assert_has(&explained(address), expected);
     }
-    lab.router.ip("rule add from 10.0.1.7 lookup 9").unwrap();
+    lab.router.ip("rule del lookup local").unwrap();
     eventually("the reason", || {
         explained("198.18.0.1").contains("stands down: the policy routing rules")
     });
+}
+
+#[test]
+fn show_forwarding_works_on_a_router_without_protocols() {
+    let lab = lab!();
+    let router = boot(&lab.router, CONFIG.split_once("protocols {").unwrap().0);
+    eventually("a reply", || pings(&lab.left, "10.0.2.2"));
+    eventually("the neighbour", || {
+        let shown = squeezed(&xorpsh(&router, "show forwarding 10.0.2.2"));
+        shown.contains("RIB no route") && shown.contains("Fast path yes")
+    });
+    assert_has(&try_xorpsh(&router, "show bgp peers").2, "needs the module bgp");
 }
 
 #[test]

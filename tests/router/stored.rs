@@ -1,5 +1,6 @@
 //! What earlier releases have stored. The samples are in `tests/stored/`.
 
+use std::collections::BTreeSet;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::path::Path;
 
@@ -78,23 +79,56 @@ fn pin_maps(sample: &str, dir: &Path) {
     }
 }
 
+/// The name and the shape of each map in `dir`, as a sample gives them.
+fn shapes(dir: &Path) -> BTreeSet<String> {
+    let shape = |file: std::io::Result<std::fs::DirEntry>| {
+        let file = file.unwrap();
+        let map = MapInfo::from_pin(file.path()).unwrap();
+        let kind = map.map_type().unwrap() as u32;
+        let numbers = [kind, map.key_size(), map.value_size(), map.max_entries(), map.map_flags()];
+        format!(
+            "map {} {}",
+            file.file_name().display(),
+            numbers.map(|one| one.to_string()).join(" ")
+        )
+    };
+    std::fs::read_dir(dir).unwrap().map(shape).collect()
+}
+
+/// Puts a sample of this layout in the place of a stopped router's maps, and boots it under traffic.
+/// Returns the shapes of the maps that the router had made itself.
+fn expect_adopted(lab: &Lab, layout: &str, sample: &str) -> BTreeSet<String> {
+    let mut first = boot_lab(lab, RETENTION);
+    let pins = first.usage().unwrap().pins;
+    let (dir, todays) = (Path::new(&pins).join(layout), Path::new(&pins).join("layout-2"));
+    let own_shapes = shapes(&todays);
+    first.process.stop().unwrap();
+    lab.router.run(&format!("find {pins} -path */layout-* -delete")).unwrap();
+    pin_maps(sample, &dir);
+    let ids =
+        |dir: &Path| ["TRIE4", "GROUPS"].map(|map| MapInfo::from_pin(dir.join(map)).unwrap().id());
+    let before = (ids(&dir), lab.router.kernel_forwarded().unwrap());
+
+    let stream = Stream::start(lab).unwrap();
+    let router = boot_lab(lab, RETENTION);
+    expect_agreement(&router);
+    assert_eq!(stream.finish().unwrap().1, 0);
+    assert_eq!((ids(&todays), lab.router.kernel_forwarded().unwrap()), before);
+    assert_eq!(dir.exists(), dir == todays);
+    router.commit("", RETENTION_NODES).unwrap();
+    own_shapes
+}
+
 #[test]
 #[cfg(target_endian = "little")]
 fn maps_of_layout_1_are_adopted_and_leave_no_packet_to_the_kernel() {
-    let lab = lab!();
-    let mut first = boot_lab(&lab, RETENTION);
-    let pins = first.usage().unwrap().pins;
-    first.process.stop().unwrap();
-    lab.router.run(&format!("find {pins} -path */layout-* -delete")).unwrap();
-    let dir = Path::new(&pins).join("layout-1");
-    pin_maps(include_str!("../stored/maps-1.txt"), &dir);
-    let ids = || ["TRIE4", "GROUPS"].map(|map| MapInfo::from_pin(dir.join(map)).unwrap().id());
-    let (sample, by_kernel) = (ids(), lab.router.kernel_forwarded().unwrap());
+    expect_adopted(&lab!(), "layout-1", include_str!("../stored/maps-1.txt"));
+}
 
-    let stream = Stream::start(&lab).unwrap();
-    let router = boot_lab(&lab, RETENTION);
-    expect_agreement(&router);
-    assert_eq!(stream.finish().unwrap().1, 0);
-    assert_eq!((ids(), lab.router.kernel_forwarded().unwrap()), (sample, by_kernel));
-    router.commit("", RETENTION_NODES).unwrap();
+#[test]
+#[cfg(target_endian = "little")]
+fn maps_of_layout_2_are_adopted_and_have_the_shapes_of_todays() {
+    let sample = include_str!("../stored/maps-2.txt");
+    let listed = sample.lines().filter(|line| line.starts_with("map ")).map(str::to_owned);
+    assert_eq!(expect_adopted(&lab!(), "layout-2", sample), listed.collect());
 }

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::process::Output;
 
 pub use bench::lab::{
-    CONFIG, Lab, Namespace, Nic, Process, Router, THIRD_PORT, config_without_xdp, is_running,
+    CONFIG, Lab, NO_REPAIRS, Namespace, Nic, Process, Router, THIRD_PORT, config_without_xdp,
+    is_running,
 };
 pub use nix::sys::signal::Signal;
 
@@ -38,8 +39,10 @@ macro_rules! lab {
     }};
 }
 
+/// The folder with the router's programs. `LAB_PROGRAMS` names another build than the tests' own.
 pub fn programs() -> PathBuf {
-    Path::new(env!("CARGO_BIN_EXE_xorp_rtrmgr")).with_file_name("")
+    let own = || Path::new(env!("CARGO_BIN_EXE_xorp_rtrmgr")).with_file_name("");
+    std::env::var_os("LAB_PROGRAMS").map_or_else(own, PathBuf::from)
 }
 
 #[track_caller]
@@ -53,6 +56,12 @@ pub fn boot(namespace: &Namespace, config: &str) -> Router {
     let router = Router::boot(namespace, &programs(), config).unwrap();
     settle(&router);
     router
+}
+
+/// Boots a router without any configuration, and so without an FEA.
+#[track_caller]
+pub fn boot_empty(lab: &Lab) -> Router {
+    Router::boot(&lab.router, &programs(), "").unwrap()
 }
 
 /// Boots the lab's configuration with more statements, and waits until both families cross in XDP.
@@ -190,6 +199,14 @@ pub fn files(contents: &[(&str, &str)]) -> tempfile::TempDir {
     dir
 }
 
+/// A new directory with a `config.boot` that other users may not read, as befits passwords.
+pub fn closed_boot_file(config: &str) -> tempfile::TempDir {
+    let dir = files(&[("config.boot", config)]);
+    let mode = std::os::unix::fs::PermissionsExt::from_mode(0o640);
+    std::fs::set_permissions(dir.path().join("config.boot"), mode).unwrap();
+    dir
+}
+
 /// Runs `xorpsh` with each line as a `-c`. Returns its exit code, stdout and stderr.
 pub fn try_xorpsh(router: &Router, lines: &str) -> (i32, String, String) {
     let args = lines.lines().flat_map(|line| ["-c", line.trim()]);
@@ -258,5 +275,58 @@ pub fn expect_tcp(lab: &Lab) {
     for address in bench::lab::FAR_ADDRESSES {
         eventually("a reply", || pings(&lab.left, address));
         bench::demo::transfer(lab, address.parse().unwrap()).unwrap();
+    }
+}
+
+/// What a router needs besides its interfaces to forward both families.
+pub const FORWARDING: &str =
+    "fea { unicast-forwarding4 disable: false; unicast-forwarding6 disable: false }\n";
+
+/// The configuration of a VLAN on which the router is station 1 of a subnet.
+pub fn vlan_config(name: &str, parent: &str, id: u16, subnet: u8) -> String {
+    format!(
+        "interfaces interface {name} {{
+            iface-type: \"VLAN\"; parent-ifname: \"{parent}\"; vid: \"{id}\"
+            vif {name} {{
+                address 10.0.{subnet}.1 prefix-length 24; address 2001:db8:{subnet}::1 prefix-length 64
+            }}
+        }}\n"
+    )
+}
+
+/// A new host whose only link is a VLAN on a device of `switch`. It is station 2 of a subnet.
+pub fn vlan_host(switch: &Namespace, parent: &str, id: u16, subnet: u8) -> Namespace {
+    let host = Namespace::new().unwrap();
+    let path = host.path();
+    switch
+        .ip(&format!("link add link {parent} name tagged netns {path} type vlan id {id}"))
+        .unwrap();
+    host.ip(&format!(
+        "link set tagged name eth0 up
+         address add 10.0.{subnet}.2/24 dev eth0
+         address add 2001:db8:{subnet}::2/64 dev eth0
+         route add default via 10.0.{subnet}.1
+         route add default via 2001:db8:{subnet}::1"
+    ))
+    .unwrap();
+    host
+}
+
+/// Waits until pings of both families, with `bytes` of data, go from a host to station 2 of a subnet
+/// and back without the kernel forwarding any.
+#[track_caller]
+pub fn expect_in_xdp(router: &Router, from: &Namespace, subnet: u8, bytes: u16) {
+    for address in [format!("10.0.{subnet}.2"), format!("2001:db8:{subnet}::2")] {
+        let crosses = || {
+            let before = router.kernel_forwarded()?;
+            let is_answered = pings(from, &format!("-M do -s {bytes} {address}"));
+            Ok((is_answered && router.kernel_forwarded()? == before).then_some(()))
+        };
+        assert!(
+            bench::lab::wait_for("a ping", crosses).is_ok(),
+            "{address} with {bytes} bytes\n{}{}",
+            xorpsh(router, &format!("show forwarding {address}\nshow xdp\nshow xdp counters")),
+            router.log()
+        );
     }
 }

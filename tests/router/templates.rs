@@ -4,6 +4,9 @@ use std::path::Path;
 
 use bench::lab::Session;
 
+use rtrmgr_config::Templates;
+use rtrmgr_config::template::{DefinitionId, NodeKind};
+
 use crate::support::*;
 
 /// A module made only of programs, which note what they do in `DIR/trace`.
@@ -238,4 +241,45 @@ fn xorps_own_templates_and_samples_boot_without_running_anything() {
             sample.display()
         );
     }
+}
+
+/// The paths of the nodes below `theirs` that `ours` has no answer for.
+fn unknown_nodes(
+    (xorp, theirs): (&Templates, DefinitionId),
+    (built_in, ours): (&Templates, DefinitionId),
+    path: &str,
+) -> Vec<String> {
+    let mut unknown = Vec::new();
+    for &child in xorp[theirs].children.iter().filter(|&&child| xorp[child].ban.is_none()) {
+        let (node, path) = (&xorp[child], format!("{path} {}", xorp[child].name));
+        let is_variable = node.hidden && node.shape == NodeKind::Group;
+        match built_in
+            .variants(ours, &node.name)
+            .min_by_key(|&own| built_in[own].shape != node.shape)
+        {
+            Some(own) if built_in[own].ban.is_some() => {}
+            Some(own) => unknown.extend(unknown_nodes((xorp, child), (built_in, own), &path)),
+            None => unknown.extend((!is_variable).then_some(path)),
+        }
+    }
+    unknown
+}
+
+#[test]
+fn each_node_of_xorps_templates_is_taken_or_refused_with_a_reason() {
+    let mut texts = Vec::new();
+    for entry in std::fs::read_dir(test_harness::xorp_source().join("etc/templates")).unwrap() {
+        let path = entry.unwrap().path();
+        if path.extension().is_some_and(|kind| kind == "tp" || kind == "raw") {
+            let text = std::fs::read_to_string(path).unwrap();
+            texts.push(
+                text.lines().filter(|line| !line.starts_with('#')).collect::<Vec<_>>().join("\n"),
+            );
+        }
+    }
+    let xorp = Templates::parse(texts.iter().map(|text| ("", text.as_str()))).unwrap();
+    let (built_in, root) = (Templates::built_in().unwrap(), DefinitionId::ROOT);
+    // XORP has dropped this setting, and left an empty block of that name behind.
+    let leftover = " protocols bgp peer set-parameter";
+    assert_eq!(unknown_nodes((&xorp, root), (&built_in, root), ""), [leftover]);
 }

@@ -96,12 +96,12 @@ fn tab_completes_question_mark_helps_and_history_outlives_the_shell() {
     terminal.send("sh\tin\t").expect_line("> show interfaces ");
     terminal
         .send("?")
-        .expect("r0 Show this interface's state and addresses r1")
+        .expect("r0 Show this interface's state, addresses, members and statistics r1")
         .expect_line("> show interfaces ");
     terminal.run("r1 | m\t10.0", "10.0.2.1/24");
     terminal.run("conf", "[edit]");
     terminal
-        .send("set f\tx\tmo\t?")
+        .send("set fe\tx\tmo\t?")
         .expect("generic In the network stack")
         .expect_line("# set fea xdp mode ");
     terminal.run("g\t", "[edit]");

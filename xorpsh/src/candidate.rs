@@ -6,15 +6,18 @@ use anyhow::bail;
 use rtrmgr_config::path::{self, Segment};
 use rtrmgr_config::template::NodeKind;
 use rtrmgr_config::tree::Node;
-use rtrmgr_config::{Config, Delta, Detail, Templates};
+use rtrmgr_config::{Config, Delta, Detail, Diagnostic, Templates};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Candidate {
     /// The running configuration.
     pub base: Config,
     pub edited: Config,
     /// The paths, as typed, at which an edit would overwrite a commit that came after it.
     conflicts: Vec<String>,
+    /// Warnings about how values were typed, which the edits no longer show. Each is for the node
+    /// at its path, or without one for a loaded text.
+    cautions: Vec<(Vec<Segment>, String)>,
 }
 
 /// The node, unless it only stands in for a leaf that nobody has set.
@@ -31,6 +34,41 @@ impl Candidate {
     pub(crate) fn replace(&mut self, config: Config) {
         self.edited = config;
         self.conflicts.clear();
+        self.cautions.clear();
+    }
+
+    /// Keeps a warning for the commit, which repeats it unless the node has gone by then.
+    pub(crate) fn caution(&mut self, path: &[Segment], warning: String) {
+        const KEPT: usize = 100;
+        if self.cautions.len() < KEPT && self.cautions.iter().all(|known| known.1 != warning) {
+            self.cautions.push((path.to_vec(), warning));
+        }
+    }
+
+    pub(crate) fn cautions(&self, templates: &Templates) -> Vec<String> {
+        let holds = |path: &[Segment]| {
+            let value = path.last().and_then(|last| last.value.as_deref()).unwrap_or_default();
+            self.edited.find(templates, path).iter().any(|node| node.value() == value)
+        };
+        self.cautions.iter().filter(|one| holds(&one.0)).map(|one| one.1.clone()).collect()
+    }
+
+    /// Notes that the edits have been committed.
+    pub(crate) fn committed(&mut self) {
+        self.base = self.edited.clone();
+        self.cautions.clear();
+    }
+
+    /// Makes any other edit of the node at `path`.
+    pub(crate) fn edit(
+        &mut self,
+        templates: &Templates,
+        path: &[Segment],
+        edit: impl FnOnce(&mut Config) -> Result<(), Diagnostic>,
+    ) -> anyhow::Result<()> {
+        edit(&mut self.edited)?;
+        self.resolve_conflict(templates, path);
+        Ok(())
     }
 
     pub(crate) fn discard(&mut self) {
@@ -121,6 +159,34 @@ impl Merge<'_> {
             self.node(explicit(old), explicit(new), explicit(other));
             self.path.pop();
         }
+        self.order(base, ours, theirs);
+    }
+
+    /// Our order stands if we have moved anything, or added it anywhere but at the end.
+    fn order(&mut self, base: Side<'_>, ours: &Node, theirs: Side<'_>) {
+        let moved = Node::displaced(base.or(theirs).map_or(ours, |node| node), ours);
+        let Some(definition) = moved.first().map(|node| node.definition()) else { return };
+        let is_reordered = |old: Side<'_>, new: Side<'_>| {
+            old.zip(new).is_some_and(|(old, new)| Node::is_reordered(old, new, definition))
+        };
+        let differs = theirs.is_some_and(|theirs| Node::is_reordered(theirs, ours, definition));
+        self.conflict_if(differs && (base.is_none() || is_reordered(base, theirs)));
+        self.candidate.edited.arrange_like(self.templates, &self.path, ours);
+    }
+
+    /// Carries over our changes to whether a node is inactive, and to its annotation.
+    fn tags(&mut self, base: Side<'_>, ours: &Node, theirs: Side<'_>) {
+        let (templates, path) = (self.templates, &self.path);
+        let [before, other] = [base, theirs].map(|side| side.and_then(|node| node.annotation()));
+        // The node is there, since it is theirs or has just been set.
+        if ours.is_inactive() != base.is_some_and(|node| node.is_inactive()) {
+            drop(self.candidate.edited.set_inactive(templates, path, ours.is_inactive()));
+        }
+        if ours.annotation() != before {
+            let text = ours.annotation().unwrap_or_default();
+            drop(self.candidate.edited.annotate(templates, path, text));
+            self.conflict_if(other != before && other != ours.annotation());
+        }
     }
 
     fn node(&mut self, base: Side<'_>, ours: Side<'_>, theirs: Side<'_>) {
@@ -138,7 +204,9 @@ impl Merge<'_> {
         if is_leaf || theirs.is_none() {
             self.candidate.edited.set(self.templates, &self.path);
         }
-        self.children(base.filter(|_| !is_gone), ours, theirs);
+        let base = base.filter(|_| !is_gone);
+        self.tags(base, ours, theirs);
+        self.children(base, ours, theirs);
     }
 
     fn conflict_if(&mut self, clashes: bool) {
@@ -177,11 +245,36 @@ mod tests {
             (a, a5, "", a5, Some("")),
         ] {
             let mut candidate =
-                Candidate { base: config(base), edited: config(ours), conflicts: Vec::new() };
+                Candidate { base: config(base), edited: config(ours), ..Candidate::default() };
             candidate.rebase(&templates, &config(theirs));
             assert_eq!(candidate.edited, config(merged), "{base} / {ours} / {theirs}");
             let expected = Vec::from_iter(conflict.map(|below| format!("{ROUTE}{below}")));
             assert_eq!(candidate.conflicts, expected, "{base} / {ours} / {theirs}");
+        }
+    }
+
+    #[test]
+    fn order_and_tags_carry_over_a_commit_and_two_different_orders_conflict() {
+        let templates = Templates::built_in().unwrap();
+        let config = |terms: &str| {
+            let terms = terms.replace('!', "inactive: ").replace('#', "/** note */ ");
+            let text = format!("policy policy-statement p {{ {} }}", terms.replace('.', "term "));
+            Config::parse(&templates, &text).unwrap().0
+        };
+        for (base, ours, theirs, merged, conflicts) in [
+            (".a; .b", ".b; .a", ".a; .b", ".b; .a", 0),
+            (".a; .b", ".b; .a", ".a; .b; .c", ".b; .c; .a", 0),
+            (".b", ".a; .b", ".b; .c", ".a; .b; .c", 0),
+            (".a; .b", ".a; .b; .c", ".b; .a", ".b; .a; .c", 0),
+            (".a; .b; .c", ".b; .a; .c", ".a; .c; .b", ".b; .a; .c", 1),
+            (".a; .b", "!.a; .b", "#.a; !.b", "#!.a; !.b", 0),
+            ("#!.a", ".a; #!.b", "#!.a; .c", ".a; .c; #!.b", 0),
+        ] {
+            let mut candidate =
+                Candidate { base: config(base), edited: config(ours), ..Candidate::default() };
+            candidate.rebase(&templates, &config(theirs));
+            assert_eq!(candidate.edited, config(merged), "{base} / {ours} / {theirs}");
+            assert_eq!(candidate.conflicts.len(), conflicts, "{base} / {ours} / {theirs}");
         }
     }
 }

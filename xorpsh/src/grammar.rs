@@ -1,5 +1,7 @@
 //! Matching typed words against the forms of commands, and saying what may come next.
 
+use std::net::IpAddr;
+
 use anyhow::{anyhow, bail};
 use itertools::Itertools;
 use rtrmgr_config::operational::Part;
@@ -49,13 +51,21 @@ pub(crate) struct Syntax<T> {
     pub action: Option<T>,
     /// Any further words are the action's to read.
     pub is_open: bool,
+    /// It is offered only while the configuration needs this module.
+    pub module: Option<String>,
 }
 
 impl<T> Syntax<T> {
     /// `pattern` ends with ` ...` if the form is open.
     pub(crate) fn new(pattern: &str, help: &str, action: Option<T>) -> Self {
         let parts = pattern.trim_end_matches(" ...").split(' ').map(Part::parse).collect();
-        Self { parts, help: help.to_owned(), action, is_open: pattern.ends_with(" ...") }
+        Self {
+            parts,
+            help: help.to_owned(),
+            action,
+            is_open: pattern.ends_with(" ..."),
+            module: None,
+        }
     }
 }
 
@@ -66,8 +76,10 @@ pub(crate) type Names<'a> = &'a dyn Fn(&[String]) -> Vec<String>;
 pub(crate) struct Match<'f, T> {
     /// The forms that begin with them.
     forms: Vec<&'f Syntax<T>>,
-    /// Each written out. An open form leaves the rest unread.
+    /// One for each part, written out.
     pub words: Vec<String>,
+    /// How many of the typed words that is. An open form leaves the rest unread.
+    pub taken: usize,
 }
 
 impl<'f, T> Match<'f, T> {
@@ -76,9 +88,10 @@ impl<'f, T> Match<'f, T> {
         typed: &[Word<'_>],
         names: Names<'_>,
     ) -> anyhow::Result<Self> {
-        let mut found = Self { forms: forms.into_iter().collect(), words: Vec::new() };
+        let mut found = Self { forms: forms.into_iter().collect(), words: Vec::new(), taken: 0 };
         for word in typed {
-            if found.take(word, names)? {
+            if found.extend_phrase(word) || found.take(word, names)? {
+                found.taken += 1;
                 continue;
             }
             if found.ended().is_some_and(|form| form.is_open) {
@@ -95,6 +108,27 @@ impl<'f, T> Match<'f, T> {
         self.forms.iter().filter_map(next).collect_vec().into_iter()
     }
 
+    /// The form whose phrase the last word belongs to, and that part.
+    fn phrase(&self) -> Option<(&'f Syntax<T>, &'f Part)> {
+        let form = self.forms.iter().min_by_key(|form| form.parts.len())?;
+        let part = form.parts.get(self.words.len().checked_sub(1)?)?;
+        part.is_phrase().then_some((form, part))
+    }
+
+    /// Adds a word to the phrase before it, unless it is a keyword that is written out.
+    fn extend_phrase(&mut self, typed: &Word<'_>) -> bool {
+        let is_typed = |part: &Part| match part {
+            Part::Keywords(keywords) => keywords.iter().any(|keyword| *keyword == typed.text),
+            _ => false,
+        };
+        let is_keyword = !typed.quoted && self.next_parts().any(|(_, part)| is_typed(part));
+        let belongs = self.phrase().is_some() && !is_keyword;
+        if let Some(phrase) = self.words.last_mut().filter(|_| belongs) {
+            phrase.extend([" ", &typed.text]);
+        }
+        belongs
+    }
+
     /// A configured name comes before an abbreviation, and that before a free value.
     fn take(&mut self, typed: &Word<'_>, names: Names<'_>) -> anyhow::Result<bool> {
         let is = |part: &Part, word: &str| match part {
@@ -106,8 +140,12 @@ impl<'f, T> Match<'f, T> {
             Part::Keywords(keywords) => &keywords[..],
             _ => &[],
         });
-        let word = if self.next_parts().any(|(_, part)| is(part, &typed.text)) {
-            Some(&*typed.text)
+        // The configuration has an address in its canonical spelling.
+        let address = typed.text.parse::<IpAddr>().ok().map(|address| address.to_string());
+        let mut spellings = std::iter::once(&*typed.text).chain(address.as_deref());
+        let known = spellings.find(|word| self.next_parts().any(|(_, part)| is(part, word)));
+        let word = if known.is_some() {
+            known
         } else {
             unabbreviate(typed, keywords.map(String::as_str))?
         };
@@ -153,7 +191,8 @@ impl<'f, T> Match<'f, T> {
     /// What the forms allow as the next word.
     pub(crate) fn choices(&self, names: Names<'_>) -> Vec<Choice> {
         // A word's help is that of the shortest form that has it.
-        let next = self.next_parts().sorted_by_key(|(form, _)| form.parts.len());
+        let next =
+            self.next_parts().chain(self.phrase()).sorted_by_key(|(form, _)| form.parts.len());
         let choices = next.flat_map(|(form, part)| {
             let words = match part {
                 Part::Keywords(keywords) => keywords.clone(),

@@ -16,7 +16,8 @@ fn stages(line: &str) -> (Vec<&str>, bool) {
                 stages.push(&line[start..at]);
                 return (stages, true);
             }
-            '|' if !quoted => {
+            // `|=` is an operator of policies.
+            '|' if !quoted && !line[at..].starts_with("|=") => {
                 stages.push(&line[start..at]);
                 start = at + 1;
             }
@@ -61,6 +62,7 @@ mod tests {
         for (line, expected) in [
             ("show|count", &["show", "count"][..]),
             (r#"set "a|b" | match "c\"|d""#, &[r#"set "a|b" "#, r#" match "c\"|d""#]),
+            ("set med |= 4 | count", &["set med |= 4 ", " count"]),
             ("show # a | b", &["show "]),
             ("set a#b | c", &["set a#b ", " c"]),
         ] {

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use xrl::{Error, Event, Events, Options, Reply, Router, Status};
 use xrl_interfaces::{
     common_v0_1, rtrmgr_client_v0_2 as client, rtrmgr_commit_v0_1 as commit,
-    rtrmgr_info_v0_1 as info, rtrmgr_v0_1 as rtrmgr, targets,
+    rtrmgr_files_v0_1 as files, rtrmgr_info_v0_1 as info, rtrmgr_v0_1 as rtrmgr, targets,
 };
 
 use crate::interrupt;
@@ -83,6 +83,7 @@ pub(crate) struct Connection {
     router: Router,
     pub rtrmgr: rtrmgr::Client,
     pub commits: commit::Client,
+    pub files: files::Client,
     pub info: info::Client,
     shared: Shared,
     token: OnceCell<String>,
@@ -210,6 +211,7 @@ async fn connect(options: &Options, shared: &Shared) -> anyhow::Result<(Rc<Conne
     let connection = Connection {
         rtrmgr: rtrmgr::Client(common.0.clone()),
         commits: commit::Client(common.0.clone()),
+        files: files::Client(common.0.clone()),
         info: info::Client(common.0),
         router,
         shared: shared.clone(),

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use rtrmgr_config::path::{self, Segment, Values};
 use rtrmgr_config::template::{Allowed, Definition, DefinitionId, NodeKind};
 use rtrmgr_config::tree::Node;
-use rtrmgr_config::{Config, Templates, Word, quote};
+use rtrmgr_config::{Config, Diagnostics, Templates, Word, quote};
 
 use crate::grammar::{Choice, unabbreviate};
 
@@ -75,6 +75,15 @@ impl<'a> Paths<'a> {
 
     /// Reads a path in which names, and values out of a fixed set, may be cut short. A key never is.
     pub(crate) fn read(self, typed: &[Word<'_>], values: Values) -> anyhow::Result<Vec<Segment>> {
+        Ok(self.read_with_warnings(typed, values)?.0)
+    }
+
+    /// Like [`Self::read`], but also says which values do not mean what they seem to.
+    pub(crate) fn read_with_warnings(
+        self,
+        typed: &[Word<'_>],
+        values: Values,
+    ) -> anyhow::Result<(Vec<Segment>, Diagnostics)> {
         let mut words = Vec::new();
         for word in typed {
             // Words that are no path yet, such as a name and an operator, are left to the parser.
@@ -95,7 +104,7 @@ impl<'a> Paths<'a> {
             let text = whole.map_or(word.text.clone(), |whole| whole.to_owned().into());
             words.push(Word { text, ..word.clone() });
         }
-        self.parse(&words, values)
+        Ok(path::parse_with_warnings(self.templates, self.base, words, values)?)
     }
 
     /// What may follow `typed`, of the words that start with `begun`.

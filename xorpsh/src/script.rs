@@ -13,13 +13,17 @@ use crate::output::print_note;
 use crate::shell::{Mode, Shell};
 
 /// The next line, so that another program can talk to us. Wide text is read whole.
-fn read_more(input: &mut impl BufRead) -> anyhow::Result<Option<String>> {
+pub(crate) fn read_more(input: &mut impl BufRead) -> anyhow::Result<Option<String>> {
     let start = loop {
         match input.fill_buf() {
             Err(error) if error.kind() == ErrorKind::Interrupted => interrupt::check()?,
             start => break start?,
         }
     };
+    // A terminal reports its end only once.
+    if start.is_empty() {
+        return Ok(None);
+    }
     let (is_wide, mut bytes) = (start.iter().take(4).any(|&byte| byte == 0), Vec::new());
     let mut input = input.take(FILE_BYTES as u64 + 1);
     let count =
@@ -60,6 +64,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
             .flat_map(|text| text.lines())
             .try_for_each(|line| run_line(&mut shell, line))
     };
+    let outcome = outcome.and_then(|()| shell.finish_load());
     if outcome.is_ok() && shell.has_edits() {
         print_note("warning: the changes were never committed, and are dropped");
     }

@@ -92,6 +92,18 @@ fn report(outcome: anyhow::Result<()>) {
     }
 }
 
+/// Reads the text of `load ... terminal` past the line editor, to which `?` and Tab are requests.
+fn read_loaded_text(shell: &mut Shell) -> anyhow::Result<()> {
+    let mut input = std::io::stdin().lock();
+    while shell.is_loading() {
+        match crate::script::read_more(&mut input)? {
+            Some(text) => text.lines().try_for_each(|line| shell.run(line))?,
+            None => shell.finish_load()?,
+        }
+    }
+    Ok(())
+}
+
 pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
     let config = Config::builder()
         .completion_type(CompletionType::List)
@@ -116,6 +128,7 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
     let history = std::env::home_dir().map(|home: PathBuf| home.join(".xorpsh_history"));
     drop(history.as_ref().map(|file| editor.load_history(file)));
     print_message("Welcome to Xorpedo. Type \"?\" for help.");
+    print_message(&shell.borrow().boot_file_notice());
 
     let (mut unfinished, mut cursor) = (String::new(), 0);
     while shell.borrow().mode != Mode::Ended {
@@ -139,6 +152,8 @@ pub(crate) fn run(flags: &Flags) -> anyhow::Result<()> {
                 drop(history.as_ref().map(|file| editor.append_history(file)));
                 // A paste comes as one piece, and stops at its first error.
                 report(text.lines().try_for_each(|line| shell.borrow_mut().run(line)));
+                report(read_loaded_text(&mut shell.borrow_mut()));
+                shell.borrow_mut().abandon_load();
             }
             (Err(ReadlineError::Eof), _)
                 if rustix::termios::tcgetattr(std::io::stdin()).is_ok() =>

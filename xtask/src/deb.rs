@@ -6,11 +6,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::setup;
-use crate::shell::{Result, output, project_dir, run, target_dir};
+use crate::shell::{Result, built_programs, cargo, output, project_dir, run, target_dir};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// All programs are here, since they find each other by looking beside themselves.
 const PROGRAMS: &str = "usr/lib/xorpedo";
+/// The names of the project's own tools, which are not packaged, begin so.
+const TOOLS: &str = "xorpedo-";
 
 /// The programs that people run, with their places.
 const LINKS: [(&str, &str); 4] = [
@@ -54,10 +56,13 @@ fn stage(root: &Path) -> Result {
         copy(&project_dir().join(from), &root.join(to))?;
     }
     let release = target_dir().join("release");
-    for source in fs::read_dir(project_dir().join("src/bin"))? {
-        let name = Path::new(&source?.file_name()).with_extension("");
-        let program = root.join(PROGRAMS).join(&name);
-        copy(&release.join(name), &program)?;
+    for (_, built) in built_programs(&mut cargo(crate::BUILD))? {
+        let name = built.file_name().ok_or("cargo built a program without a name")?;
+        if name.as_encoded_bytes().starts_with(TOOLS.as_bytes()) {
+            continue;
+        }
+        let program = root.join(PROGRAMS).join(name);
+        copy(&built, &program)?;
         run(Command::new("strip").arg(program))?;
     }
     for (name, dir) in LINKS {

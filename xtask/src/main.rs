@@ -22,6 +22,7 @@ Usage: cargo xtask COMMAND
   test                    Run lint, all tests and test-guests, and print their total
   lint                    Check formatting, dependencies, clippy's lints and cargo doc
   test-guests             Run the tests that depend on the kernel and driver in QEMU guests
+  test-trunks             Run the long tests of VLANs and bonds in such guests
   compat                  Check that what worked with the last release still works
   vm [TEST]...            Run whole-router tests in a QEMU guest with Debian's kernel
      [--kernel 6.1|6.12]  By default 6.1
@@ -59,10 +60,13 @@ fn main() -> ExitCode {
         (Some("interop"), _) => setup::packages(setup::RIVALS).and_then(|()| lab("interop", rest)),
         (Some("test"), []) => test::everything(),
         (Some("lint"), []) => test::lint(),
-        (Some("test-guests"), []) => vm::short_runs(),
+        (Some("test-guests"), []) => vm::suites::kernels_and_drivers(),
+        (Some("test-trunks"), []) => vm::suites::trunks(),
         (Some("compat"), []) => compat::check(),
         (Some("vm"), _) => return vm::command(rest).unwrap_or_else(|error| fail(&*error)),
-        (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => lab("forwarding", rest),
+        (Some("bench"), [kind, rest @ ..]) if kind == "forwarding" => {
+            setup::packages(&[("nft", "nftables")]).and_then(|()| lab("forwarding", rest))
+        }
         (Some("bench"), [kind, rest @ ..]) if kind == "convergence" => {
             setup::packages(setup::RIVALS).and_then(|()| lab("convergence", rest))
         }
@@ -88,11 +92,12 @@ fn fail(error: &dyn std::error::Error) -> ExitCode {
     ExitCode::FAILURE
 }
 
+/// Builds the workspace's default members at once, so that they share one build of their dependencies.
+const BUILD: &str = "build --release --locked";
+
 fn build() -> Result {
     setup::toolchain()?;
-    // All at once, so that they share one build of their dependencies.
-    let packages = ["-pxorpedo", "-pxorpedo-bench", "-pxorpedo-manual"];
-    run(cargo("build --release --locked").args(packages))
+    run(&mut cargo(BUILD))
 }
 
 fn build_ebpf() -> Result {

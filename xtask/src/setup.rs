@@ -28,6 +28,8 @@ const TESTS: Tools = &[
     ("vtysh", "frr"),
     ("gobgpd", "gobgpd"),
     ("promtool", "prometheus"),
+    ("tshark", "tshark"),
+    ("tcpdump", "tcpdump"),
 ];
 pub(crate) const GUEST: Tools =
     &[("qemu-system-x86_64", "qemu-system-x86"), ("depmod", "kmod"), ("setpriv", "util-linux")];

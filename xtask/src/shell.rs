@@ -71,6 +71,17 @@ pub(crate) fn output(command: &mut Command) -> Result<String> {
     }
 }
 
+/// Runs a cargo command that builds. Returns each program's source file and path.
+pub(crate) fn built_programs(build: &mut Command) -> Result<Vec<(PathBuf, PathBuf)>> {
+    let messages = output(build.arg("--message-format=json-render-diagnostics"))?;
+    let path = |message: &str, key: &str| {
+        let (_, rest) = message.split_once(&format!("\"{key}\":\""))?;
+        Some(PathBuf::from(rest.split_once("\",\"")?.0))
+    };
+    let program = |message| path(message, "src_path").zip(path(message, "executable"));
+    Ok(messages.lines().filter_map(program).collect())
+}
+
 /// Becomes the program, so that signals and the exit status are its own.
 pub(crate) fn exec(command: &mut Command) -> Result {
     let error = command.exec();

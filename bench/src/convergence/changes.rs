@@ -76,148 +76,141 @@ fn made_up_updates(table: &[IpNet]) -> Vec<Update> {
     (0..2 * table.len()).filter_map(update).collect()
 }
 
-impl Bench<'_> {
-    pub(super) fn changes(&mut self) -> anyhow::Result<()> {
-        let lab = Lab::new()?;
-        let router = Router::boot_for_measuring(&lab.router, self.programs, "")?;
-        // The first next hop is the host's own, to which the stream goes.
-        lab.name_neighbours((2..2 + NEXT_HOPS).map(|number| (2, number)))?;
-        lab.router.ask(async |xrl| {
-            let feed = Feed::open(xrl).await?;
-            feed.add_all(&self.table.0).await?;
-            await_installed(xrl, self.table.0.len() + lab::OWN_ROUTES, Instant::now(), drop)
-                .await?;
-            self.single_changes(&router, &feed).await?;
-            self.updates(&lab, &router, xrl, &feed).await
-        })
-    }
+pub(super) fn changes(bench: &mut Bench<'_>) -> anyhow::Result<()> {
+    let lab = Lab::new()?;
+    let router = Router::boot_for_measuring(&lab.router, bench.programs, "")?;
+    // The first next hop is the host's own, to which the stream goes.
+    lab.name_neighbours((2..2 + NEXT_HOPS).map(|number| (2, number)))?;
+    lab.router.ask(async |xrl| {
+        let feed = Feed::open(xrl).await?;
+        feed.add_all(&bench.table.0).await?;
+        await_installed(xrl, bench.table.0.len() + lab::OWN_ROUTES, Instant::now(), drop).await?;
+        single_changes(bench, &router, &feed).await?;
+        updates(bench, &lab, &router, xrl, &feed).await
+    })
+}
 
-    async fn single_changes(&mut self, router: &Router, feed: &Feed) -> anyhow::Result<()> {
-        let (mut random, mut times) = (StdRng::seed_from_u64(5), Vec::new());
-        let longest: Vec<_> =
-            self.ipv4().into_iter().filter(|prefix| prefix.prefix_len() == 24).collect();
-        let mut probe = Probe::new(router, &[lab::FAR_ADDRESSES[0].parse()?])?;
-        let stolen_before = stolen_milliseconds()?;
-        for &prefix in longest.sample(&mut random, 2000) {
-            let hop = (crate::feed::hop_of(prefix) + 1) % NEXT_HOPS;
-            probe.frames = vec![cost::frame(prefix.addr())];
-            let (start, call) = (Instant::now(), feed.replace(prefix, next_hop(prefix, hop)));
-            times.push(milliseconds(probe.await_station([2, 2 + hop]).await? - start));
-            call.await?;
-            std::thread::sleep(Duration::from_millis(1));
+async fn single_changes(bench: &mut Bench<'_>, router: &Router, feed: &Feed) -> anyhow::Result<()> {
+    let (mut random, mut times) = (StdRng::seed_from_u64(5), Vec::new());
+    let longest: Vec<_> =
+        bench.ipv4().into_iter().filter(|prefix| prefix.prefix_len() == 24).collect();
+    let mut probe = Probe::new(router, &[lab::FAR_ADDRESSES[0].parse()?])?;
+    let stolen_before = stolen_milliseconds()?;
+    for &prefix in longest.sample(&mut random, 2000) {
+        let hop = (crate::feed::hop_of(prefix) + 1) % NEXT_HOPS;
+        probe.frames = vec![cost::frame(prefix.addr())];
+        let (start, call) = (Instant::now(), feed.replace(prefix, next_hop(prefix, hop)));
+        times.push(milliseconds(probe.await_station([2, 2 + hop]).await? - start));
+        call.await?;
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    ensure!(!times.is_empty(), "the table has no /24 to change");
+    times.sort_by(f64::total_cmp);
+    bench.note("one_change", "stolen_by_hypervisor_ms", stolen_milliseconds()? - stolen_before)?;
+    bench.note("one_change", "until_xdp_median_ms", times[times.len() / 2])?;
+    bench.note("one_change", "until_xdp_p99_ms", times[times.len() * 99 / 100])
+}
+
+async fn updates(
+    bench: &mut Bench<'_>,
+    lab: &Lab,
+    router: &Router,
+    xrl: &xrl::Router,
+    feed: &Feed,
+) -> anyhow::Result<()> {
+    let updates = if bench.updates.is_empty() {
+        made_up_updates(&bench.table.0)
+    } else {
+        bench.updates.clone()
+    };
+    let (mut held, mut random) =
+        (bench.table.0.iter().copied().collect::<HashSet<_>>(), StdRng::seed_from_u64(6));
+    // Each is a prefix, its new next hop, and whether it has had one.
+    let calls = updates.into_iter().filter_map(|update| match update {
+        Update::Announce(prefix) | Update::Withdraw(prefix) if lab::overlaps(prefix) => None,
+        Update::Announce(prefix) => {
+            Some((prefix, Some(random.random_range(0..NEXT_HOPS)), !held.insert(prefix)))
         }
-        ensure!(!times.is_empty(), "the table has no /24 to change");
-        times.sort_by(f64::total_cmp);
-        self.note("one_change", "stolen_by_hypervisor_ms", stolen_milliseconds()? - stolen_before)?;
-        self.note("one_change", "until_xdp_median_ms", times[times.len() / 2])?;
-        self.note("one_change", "until_xdp_p99_ms", times[times.len() * 99 / 100])
+        Update::Withdraw(prefix) => held.remove(&prefix).then_some((prefix, None, true)),
+    });
+    let calls: Vec<_> = calls.collect();
+    for address in lab::FAR_ADDRESSES {
+        wait_for("a reply", || Ok(lab.left.run(&format!("ping -c 1 -W 1 {address}")).ok()))?;
     }
+    let (stream, start) = (Stream::start(lab)?, Instant::now());
+    pipeline(calls.iter().map(|call| match *call {
+        (prefix, None, _) => feed.delete(prefix),
+        (prefix, Some(hop), false) => feed.add(prefix, next_hop(prefix, hop)),
+        (prefix, Some(hop), true) => feed.replace(prefix, next_hop(prefix, hop)),
+    }))
+    .await?;
+    // The RIB sends prefixes in order, so the highest of each family marks the end.
+    let marks: [IpNet; 2] = ["255.255.255.0/24".parse()?, "fdff:ffff::/32".parse()?];
+    pipeline(marks.into_iter().map(|mark| feed.add(mark, next_hop(mark, 0)))).await?;
+    let installed =
+        await_installed(xrl, held.len() + marks.len() + lab::OWN_ROUTES, start, drop).await?;
+    let (count, (sent, lost)) = (real(calls.len() as u64), stream.finish()?);
+    bench.note("updates", "count", count)?;
+    bench.note("updates", "into_xdp_per_s", (count / installed.xdp.as_secs_f64()).round())?;
+    bench.note("updates", "into_kernel_per_s", (count / installed.kernel.as_secs_f64()).round())?;
+    bench.note("updates", "other_packets_sent", real(2 * sent))?;
+    bench.note("updates", "other_packets_lost", real(lost))?;
+    router.show("show forwarding check").map(drop)
+}
 
-    async fn updates(
-        &mut self,
-        lab: &Lab,
-        router: &Router,
-        xrl: &xrl::Router,
-        feed: &Feed,
-    ) -> anyhow::Result<()> {
-        let updates = if self.updates.is_empty() {
-            made_up_updates(&self.table.0)
-        } else {
-            self.updates.clone()
+pub(super) fn failover(bench: &mut Bench<'_>) -> anyhow::Result<()> {
+    let all = bench.ipv4();
+    fail_over(bench, &all.iter().copied().step_by(all.len() / 1000 + 1).collect::<Vec<_>>())?;
+    fail_over(bench, &all)
+}
+
+/// Every prefix has one next hop, which is reached by a route with a backup on the third port.
+fn fail_over(bench: &mut Bench<'_>, prefixes: &[IpNet]) -> anyhow::Result<()> {
+    let lab = Lab::new()?;
+    let _third = lab.third_host()?;
+    let more = format!("{}\n{}", lab::THIRD_PORT, lab::NO_REPAIRS);
+    let router = Router::boot_for_measuring(&lab.router, bench.programs, &more)?;
+    let (remote, total): (IpAddr, _) = ("10.0.9.1".parse()?, prefixes.len() + lab::OWN_ROUTES + 3);
+    let (mut by_route, mut by_link) = (Vec::new(), Vec::new());
+    lab.router.ask(async |xrl| {
+        let reach_by = |first: u8| {
+            multipath::Client::new(xrl, "rib").set_route4(multipath::SetRoute4Args {
+                protocol: "static",
+                unicast: true,
+                multicast: false,
+                network: ipnet::Ipv4Net::new_assert([10, 0, 9, 0].into(), 24),
+                nexthops: vec![[10, 0, 2, first].into(), [10, 0, 3, 2].into()],
+                ifnames: vec![""; 2],
+                vifnames: vec![""; 2],
+                metrics: vec![1, 2],
+                tag: 0,
+            })
         };
-        let (mut held, mut random) =
-            (self.table.0.iter().copied().collect::<HashSet<_>>(), StdRng::seed_from_u64(6));
-        // Each is a prefix, its new next hop, and whether it has had one.
-        let calls = updates.into_iter().filter_map(|update| match update {
-            Update::Announce(prefix) | Update::Withdraw(prefix) if lab::overlaps(prefix) => None,
-            Update::Announce(prefix) => {
-                Some((prefix, Some(random.random_range(0..NEXT_HOPS)), !held.insert(prefix)))
-            }
-            Update::Withdraw(prefix) => held.remove(&prefix).then_some((prefix, None, true)),
-        });
-        let calls: Vec<_> = calls.collect();
-        for address in lab::FAR_ADDRESSES {
-            wait_for("a reply", || Ok(lab.left.run(&format!("ping -c 1 -W 1 {address}")).ok()))?;
-        }
-        let (stream, start) = (Stream::start(lab)?, Instant::now());
-        pipeline(calls.iter().map(|call| match *call {
-            (prefix, None, _) => feed.delete(prefix),
-            (prefix, Some(hop), false) => feed.add(prefix, next_hop(prefix, hop)),
-            (prefix, Some(hop), true) => feed.replace(prefix, next_hop(prefix, hop)),
-        }))
-        .await?;
-        // The RIB sends prefixes in order, so the highest of each family marks the end.
-        let marks: [IpNet; 2] = ["255.255.255.0/24".parse()?, "fdff:ffff::/32".parse()?];
-        pipeline(marks.into_iter().map(|mark| feed.add(mark, next_hop(mark, 0)))).await?;
-        let installed =
-            await_installed(xrl, held.len() + marks.len() + lab::OWN_ROUTES, start, drop).await?;
-        let (count, (sent, lost)) = (real(calls.len() as u64), stream.finish()?);
-        self.note("updates", "count", count)?;
-        self.note("updates", "into_xdp_per_s", (count / installed.xdp.as_secs_f64()).round())?;
-        self.note(
-            "updates",
-            "into_kernel_per_s",
-            (count / installed.kernel.as_secs_f64()).round(),
-        )?;
-        self.note("updates", "other_packets_sent", real(2 * sent))?;
-        self.note("updates", "other_packets_lost", real(lost))?;
-        router.show("show forwarding check").map(drop)
-    }
-
-    pub(super) fn failover(&mut self) -> anyhow::Result<()> {
-        let all = self.ipv4();
-        self.fail_over(&all.iter().copied().step_by(all.len() / 1000 + 1).collect::<Vec<_>>())?;
-        self.fail_over(&all)
-    }
-
-    /// Every prefix has one next hop, which is reached by a route with a backup on the third port.
-    fn fail_over(&mut self, prefixes: &[IpNet]) -> anyhow::Result<()> {
-        let lab = Lab::new()?;
-        let _third = lab.third_host()?;
-        let router = Router::boot_for_measuring(&lab.router, self.programs, lab::THIRD_PORT)?;
-        let (remote, total): (IpAddr, _) =
-            ("10.0.9.1".parse()?, prefixes.len() + lab::OWN_ROUTES + 3);
-        let (mut by_route, mut by_link) = (Vec::new(), Vec::new());
-        lab.router.ask(async |xrl| {
-            let reach_by = |first: u8| {
-                multipath::Client::new(xrl, "rib").set_route4(multipath::SetRoute4Args {
-                    protocol: "static",
-                    unicast: true,
-                    multicast: false,
-                    network: ipnet::Ipv4Net::new_assert([10, 0, 9, 0].into(), 24),
-                    nexthops: vec![[10, 0, 2, first].into(), [10, 0, 3, 2].into()],
-                    ifnames: vec![""; 2],
-                    vifnames: vec![""; 2],
-                    metrics: vec![1, 2],
-                    tag: 0,
-                })
-            };
-            let settle = async || await_installed(xrl, total, Instant::now(), drop).await;
-            lab.name_neighbours([(2, 2), (2, 3), (3, 2)])?;
-            reach_by(2).await?;
-            let feed = Feed::open(xrl).await?;
-            pipeline(prefixes.iter().map(|&prefix| feed.add(prefix, remote))).await?;
-            let probe =
-                Probe::new(&router, &cost::spread_over(prefixes)[..=prefixes.len().min(32) / 2])?;
-            for hop in [3, 2, 3] {
-                settle().await?;
-                let (start, call) = (Instant::now(), reach_by(hop));
-                by_route.push(milliseconds(probe.await_station([2, hop]).await? - start));
-                call.await?;
-            }
+        let settle = async || await_installed(xrl, total, Instant::now(), drop).await;
+        lab.name_neighbours([(2, 2), (2, 3), (3, 2)])?;
+        reach_by(2).await?;
+        let feed = Feed::open(xrl).await?;
+        pipeline(prefixes.iter().map(|&prefix| feed.add(prefix, remote))).await?;
+        let probe =
+            Probe::new(&router, &cost::spread_over(prefixes)[..=prefixes.len().min(32) / 2])?;
+        for hop in [3, 2, 3] {
             settle().await?;
-            let (start, _ip) = take_link_down(&lab)?;
-            by_link.push(milliseconds(probe.await_station([3, 2]).await? - start));
-            Ok(())
-        })?;
-        let count = prefixes.len();
-        self.note(
-            "failover",
-            &format!("route_change_{count}_prefixes_ms"),
-            Spread::of(by_route).median,
-        )?;
-        self.note("failover", &format!("link_down_{count}_prefixes_ms"), Spread::of(by_link).median)
-    }
+            let (start, call) = (Instant::now(), reach_by(hop));
+            by_route.push(milliseconds(probe.await_station([2, hop]).await? - start));
+            call.await?;
+        }
+        settle().await?;
+        let (start, _ip) = take_link_down(&lab)?;
+        by_link.push(milliseconds(probe.await_station([3, 2]).await? - start));
+        Ok(())
+    })?;
+    let count = prefixes.len();
+    bench.note(
+        "failover",
+        &format!("route_change_{count}_prefixes_ms"),
+        Spread::of(by_route).median,
+    )?;
+    bench.note("failover", &format!("link_down_{count}_prefixes_ms"), Spread::of(by_link).median)
 }
 
 /// Returns when the kernel announces that `r1` is down. It must run in the router's namespace.

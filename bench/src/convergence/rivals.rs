@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use nix::sys::signal::Signal;
 
 use super::Bench;
+use super::loading::note_memory;
 use crate::feed::{await_installed, hop_of};
 use crate::lab::{Bird, Lab, Namespace, Router, next_hop, wait_for};
 use crate::table::is_ordinary;
@@ -59,13 +60,11 @@ pub(super) fn await_kernel(namespace: &Namespace, prefixes: &[IpNet]) -> anyhow:
     })
 }
 
-impl Bench<'_> {
-    pub(super) fn rivals(&mut self) -> anyhow::Result<()> {
-        let (prefixes, dir) = (self.ipv4(), tempfile::tempdir()?);
-        let time = by_ip_batch(&prefixes, &dir.path().join("batch"))?;
-        self.note("ip_batch", "until_kernel_s", time.as_secs_f64())?;
-        self.note("bird", "until_kernel_s", by_bird(&prefixes)?.as_secs_f64())
-    }
+pub(super) fn rivals(bench: &mut Bench<'_>) -> anyhow::Result<()> {
+    let (prefixes, dir) = (bench.ipv4(), tempfile::tempdir()?);
+    let time = by_ip_batch(&prefixes, &dir.path().join("batch"))?;
+    bench.note("ip_batch", "until_kernel_s", time.as_secs_f64())?;
+    bench.note("bird", "until_kernel_s", by_bird(&prefixes)?.as_secs_f64())
 }
 
 fn by_ip_batch(prefixes: &[IpNet], file: &Path) -> anyhow::Result<Duration> {
@@ -101,33 +100,27 @@ fn by_bird(prefixes: &[IpNet]) -> anyhow::Result<Duration> {
     Ok(time)
 }
 
-impl Bench<'_> {
-    pub(super) fn learn(&mut self) -> anyhow::Result<()> {
-        let (lab, prefixes) = (Lab::new()?, self.ipv4());
-        let router = Router::boot_for_measuring(
-            &lab.router,
-            self.programs,
-            "protocols kernel protocol bird",
-        )?;
-        let (mut bird, start) = (primed_bird(&lab, &prefixes)?, Instant::now());
-        bird.ask("enable fib")?;
-        let program = DryRun::new(&router)?;
-        let is_forwarded = move |address| {
-            let frame = crate::cost::frame(address);
-            Ok(program.run(&frame, &witness::context(&frame)?)?.0 == witness::XDP_REDIRECT)
-        };
-        let (in_kernel, in_xdp) = std::thread::scope(|scope| {
-            let in_kernel = scope.spawn(|| await_kernel(&lab.router, &prefixes));
-            let in_xdp = await_sample(&lab.router, &prefixes, is_forwarded);
-            (in_kernel.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), in_xdp)
-        });
-        self.note("learn", "until_kernel_s", (in_kernel? - start).as_secs_f64())?;
-        self.note("learn", "until_xdp_s", (in_xdp? - start).as_secs_f64())?;
-        let total = prefixes.len() + crate::lab::OWN_ROUTES;
-        let installed =
-            lab.router.ask(async |xrl| await_installed(xrl, total, start, drop).await)?;
-        self.note("learn", "until_rib_s", installed.xdp.as_secs_f64())?;
-        self.note_memory("learn", &router)?;
-        bird.process.signal(Signal::SIGKILL)
-    }
+pub(super) fn learn(bench: &mut Bench<'_>) -> anyhow::Result<()> {
+    let (lab, prefixes) = (Lab::new()?, bench.ipv4());
+    let router =
+        Router::boot_for_measuring(&lab.router, bench.programs, "protocols kernel protocol bird")?;
+    let (mut bird, start) = (primed_bird(&lab, &prefixes)?, Instant::now());
+    bird.ask("enable fib")?;
+    let program = DryRun::new(&router)?;
+    let is_forwarded = move |address| {
+        let frame = crate::cost::frame(address);
+        Ok(program.run(&frame, &witness::context(&frame)?)?.0 == witness::XDP_REDIRECT)
+    };
+    let (in_kernel, in_xdp) = std::thread::scope(|scope| {
+        let in_kernel = scope.spawn(|| await_kernel(&lab.router, &prefixes));
+        let in_xdp = await_sample(&lab.router, &prefixes, is_forwarded);
+        (in_kernel.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), in_xdp)
+    });
+    bench.note("learn", "until_kernel_s", (in_kernel? - start).as_secs_f64())?;
+    bench.note("learn", "until_xdp_s", (in_xdp? - start).as_secs_f64())?;
+    let total = prefixes.len() + crate::lab::OWN_ROUTES;
+    let installed = lab.router.ask(async |xrl| await_installed(xrl, total, start, drop).await)?;
+    bench.note("learn", "until_rib_s", installed.xdp.as_secs_f64())?;
+    note_memory(bench, "learn", &router)?;
+    bird.process.signal(Signal::SIGKILL)
 }

@@ -43,6 +43,9 @@ pub fn config_without_xdp() -> String {
     lines.flat_map(|line| [line, "\n"]).collect()
 }
 
+/// Keeps the router from putting back what a test changes on its devices.
+pub const NO_REPAIRS: &str = "interfaces restore-changed-settings false";
+
 /// Two connected routes and a static one for each family.
 pub const OWN_ROUTES: usize = 6;
 /// What makes forwarding hitless.
@@ -145,11 +148,35 @@ impl Lab {
     }
 }
 
+/// Links the router's `pN` to the host's `eN`, which is ready for native XDP. Both are left down.
+pub fn add_cable(router: &Namespace, host: &Namespace, number: u8) -> anyhow::Result<()> {
+    let (port, device) = (format!("p{number}"), format!("e{number}"));
+    cables::connect(&[
+        cables::End { namespace: router, name: &port, mac: packet::mac(100 + number, 1) },
+        cables::End { namespace: host, name: &device, mac: packet::mac(100 + number, 2) },
+    ])?;
+    host.run(&format!("ethtool --features {device} gro on tx off")).map(drop)
+}
+
+/// Whether the kernel has VLANs, bonds and VRFs.
+pub fn has_stacked_devices() -> bool {
+    let devices = "link add name bond type bond\nlink add link bond name vlan type vlan id 1\nlink add name r type vrf table 1";
+    Namespace::new().is_ok_and(|scratch| scratch.ip(devices).is_ok())
+}
+
+/// Whether a veth tells XDP of a tag that its peer has left to offload, as it does from Linux 6.8.
+pub fn veth_gives_vlan_tags() -> bool {
+    kernel_version()[..] >= [6, 8][..]
+}
+
+fn kernel_version() -> Vec<u32> {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    release.split(['.', '-']).map_while(|part| part.parse().ok()).collect()
+}
+
 /// Whether the kernel says what each driver can do in XDP, as it does from Linux 6.3.
 pub fn reports_xdp_features() -> bool {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let numbers: Vec<u32> = release.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
-    numbers[..] >= [6, 3][..]
+    kernel_version()[..] >= [6, 3][..]
 }
 
 fn patience() -> Option<Duration> {

@@ -104,6 +104,12 @@ impl Router {
             .stderr(File::options().create(true).append(true).open(dir.path().join("log"))?)
             .process_group(0);
         adjust(&mut command);
+        // Under emulation, loading the XDP program can outlast the usual keepalive.
+        if let Some(patience) = super::patience()
+            && command.get_args().all(|arg| arg != "--keepalive")
+        {
+            command.args(["--keepalive", &patience.as_secs().max(30).to_string()]);
+        }
         let mut router = Self {
             process: Process::spawn(&mut command)?,
             namespace: namespace.clone(),

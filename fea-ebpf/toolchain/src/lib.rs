@@ -9,6 +9,8 @@ use std::process::Command;
 use std::{env, fmt, fs};
 
 const TARGET: &str = "bpfel-unknown-none";
+/// The kernel needs BTF for callbacks and global functions, and the linker makes it from debug information.
+const FLAGS: [&str; 3] = ["-Ctarget-cpu=v3", "-Cdebuginfo=2", "-Clink-arg=--btf"];
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 pub const DEBIAN_COMPILER_PACKAGES: [&str; 2] = ["rustc-web", "libstd-rust-web-dev-bpf"];
 /// The linker must read the bitcode of the compiler's LLVM.
@@ -111,7 +113,7 @@ pub fn build(program: &str, target_dir: &Path) -> Result<PathBuf, Error> {
     }
     cargo.env("RUSTC", &compiler.rustc).env("RUSTC_BOOTSTRAP", "1");
     // The host's flags and lint driver are not meant for this target.
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=v3");
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", FLAGS.join("\x1f"));
     cargo.env_remove("RUSTC_WORKSPACE_WRAPPER").env_remove("RUSTC_WRAPPER");
     let output = cargo.output().map_err(|error| Error::Build(error.to_string()))?;
     if !output.status.success() {

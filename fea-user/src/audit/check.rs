@@ -40,7 +40,7 @@ struct Audit {
 }
 
 /// One family's state as it is now.
-pub(crate) struct Subject<'a, F: InFastPath> {
+pub(crate) struct ForwardingState<'a, F: InFastPath> {
     pub routes: &'a Routes<F>,
     pub fast_path: Option<&'a FastPath>,
     pub cache: &'a KernelCache,
@@ -61,9 +61,9 @@ impl Auditor {
     }
 
     /// Answers with the audit's number when the kernel's routes and the trie have been read.
-    pub(crate) fn begin<F: InFastPath>(&mut self, subject: &Subject<'_, F>) -> Reply<u32> {
-        let (version, table) = (Version::of_family::<F>(), subject.routes.placement.table);
-        let read_trie = subject.fast_path.map(|fast_path| F::prefixes(fast_path).reader());
+    pub(crate) fn begin<F: InFastPath>(&mut self, state: &ForwardingState<'_, F>) -> Reply<u32> {
+        let (version, table) = (Version::of_family::<F>(), state.routes.placement.table);
+        let read_trie = state.fast_path.map(|fast_path| F::prefixes(fast_path).reader());
         let read_trie = read_trie.transpose().map_err(Error::failed)?;
 
         let job = self.worker.run(move |socket| {
@@ -113,14 +113,14 @@ impl Auditor {
     pub(crate) fn page<F: InFastPath>(
         &mut self,
         id: u32,
-        subject: &Subject<'_, F>,
+        state: &ForwardingState<'_, F>,
     ) -> Option<Page> {
         let version = Version::of_family::<F>();
         let audit = self.audits[version].as_mut().filter(|audit| audit.id == id)?;
 
         let after = (audit.through.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let mut nets: BTreeSet<F::Net> =
-            subject.routes.prefixes_after(audit.through.and_then(F::net), PAGE).collect();
+            state.routes.prefixes_after(audit.through.and_then(F::net), PAGE).collect();
         nets.extend(audit.seen.range(after).take(PAGE).filter_map(|(&net, _)| F::net(net)));
         // The direct table's stretches without a route belong to the default prefix.
         nets.extend(audit.through.is_none().then(F::Net::default));
@@ -129,17 +129,13 @@ impl Auditor {
             (Page { done: nets.is_empty(), ..Page::default() }, Seen::default());
         for net in nets.into_iter().take(PAGE) {
             let seen = audit.seen.get(&net.into()).unwrap_or(&nothing);
-            let mut problems = Vec::from_iter(subject.check_kernel(net, seen));
+            let mut problems = Vec::from_iter(state.check_kernel(net, seen));
             problems.extend(
-                subject
-                    .fast_path
-                    .iter()
-                    .flat_map(|maps| subject.check_maps(maps, net, seen))
-                    .flatten(),
+                state.fast_path.iter().flat_map(|maps| state.check_maps(maps, net, seen)).flatten(),
             );
 
             page.networks.push(net.to_string());
-            page.winners.push(subject.describe_winner(net));
+            page.winners.push(state.describe_winner(net));
             page.problems.push(problems.join("\n"));
             audit.through = Some(net.into());
         }
@@ -152,7 +148,7 @@ impl Auditor {
     }
 }
 
-impl<F: InFastPath> Subject<'_, F> {
+impl<F: InFastPath> ForwardingState<'_, F> {
     fn describe_winner(&self, net: F::Net) -> String {
         let links = self.cache.links();
         let is_ours = |addr| {
@@ -190,7 +186,7 @@ impl<F: InFastPath> Subject<'_, F> {
     fn check_maps(&self, maps: &FastPath, net: F::Net, seen: &Seen) -> [Option<String>; 2] {
         let verdict = self.routes.verdict(net, self.cache.links());
         let wanted = verdict.map(|verdict| {
-            GroupContents::expected(&verdict, &Resolver::new(self.cache, &maps.ports))
+            GroupContents::expected(&verdict, &Resolver::new(self.cache, &maps.interfaces))
         });
         let found = seen.trie.map(|id| GroupContents::read(&maps.groups, id));
 
@@ -215,7 +211,7 @@ impl<F: InFastPath> Subject<'_, F> {
         };
         let paths = paths.iter().map(|path| {
             path.map_or("unresolved".to_owned(), |path| {
-                let link = self.cache.links().get(IfIndex(maps.ports.read(path.port).ifindex));
+                let link = self.cache.links().get(IfIndex(maps.interfaces.read(path.port).ifindex));
                 format!("{} on {}", Mac(path.mac.octets()), link.map_or("?", |link| &link.name))
             })
         });

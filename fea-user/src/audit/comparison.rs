@@ -29,8 +29,8 @@ const REST_FACTOR: u32 = 10;
 const SLICE: usize = 512;
 
 /// Something in which the kernel and we seem to differ.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Suspect {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Mismatch {
     Link(IfIndex),
     Neighbour(NeighbourKey),
     Route(IpNet, Difference),
@@ -55,12 +55,12 @@ impl RepairCounts {
         ]
     }
 
-    fn count(&mut self, suspect: Suspect) {
-        *match suspect {
-            Suspect::Link(_) => &mut self.links,
-            Suspect::Neighbour(_) => &mut self.neighbours,
-            Suspect::Route(_, Difference::OurRoute) => &mut self.our_routes,
-            Suspect::Route(_, Difference::ForeignRoutes) => &mut self.foreign_routes,
+    fn count(&mut self, mismatch: Mismatch) {
+        *match mismatch {
+            Mismatch::Link(_) => &mut self.links,
+            Mismatch::Neighbour(_) => &mut self.neighbours,
+            Mismatch::Route(_, Difference::OurRoute) => &mut self.our_routes,
+            Mismatch::Route(_, Difference::ForeignRoutes) => &mut self.foreign_routes,
         } += 1;
     }
 }
@@ -79,8 +79,8 @@ pub(crate) struct Repair {
 struct Reading {
     v4: Listing<Ipv4>,
     v6: Listing<Ipv6>,
-    /// The routes in full of the prefixes that the last pass suspected.
-    suspected_routes: Vec<RouteDetails>,
+    /// The whole routes of the prefixes in which the last pass found a mismatch.
+    mismatched_routes: Vec<RouteDetails>,
     /// The links and the neighbours, until they have been compared.
     state: Option<(Links, Neighbours)>,
 }
@@ -90,50 +90,50 @@ impl Reading {
         socket: &mut Socket,
         mut v4: Listing<Ipv4>,
         mut v6: Listing<Ipv6>,
-        suspected: &BTreeSet<IpNet>,
+        found_before: &BTreeSet<IpNet>,
     ) -> Result<Self, NetlinkError> {
-        let mut suspected_routes = list(socket, &mut v4, suspected)?;
-        suspected_routes.append(&mut list(socket, &mut v6, suspected)?);
+        let mut mismatched_routes = list(socket, &mut v4, found_before)?;
+        mismatched_routes.append(&mut list(socket, &mut v6, found_before)?);
         let state = Some((Links::read(socket)?, neighbour::read(socket)?));
-        Ok(Self { v4, v6, suspected_routes, state })
+        Ok(Self { v4, v6, mismatched_routes, state })
     }
 
     /// Compares the next slice. Returns nothing when none is left.
-    fn compare(&mut self, fib: &Fib, cache: &KernelCache) -> Option<Vec<Suspect>> {
-        fn suspects<F: Family>(found: Vec<(F::Net, Difference)>) -> Vec<Suspect> {
+    fn compare(&mut self, fib: &Fib, cache: &KernelCache) -> Option<Vec<Mismatch>> {
+        fn mismatches<F: Family>(found: Vec<(F::Net, Difference)>) -> Vec<Mismatch> {
             found
                 .into_iter()
-                .map(|(net, difference)| Suspect::Route(net.into(), difference))
+                .map(|(net, difference)| Mismatch::Route(net.into(), difference))
                 .collect()
         }
         if let Some((links, neighbours)) = self.state.take() {
-            let links = cache.links().differences(&links).into_iter().map(Suspect::Link);
+            let links = cache.links().differences(&links).into_iter().map(Mismatch::Link);
             return Some(
                 links.chain(differing_neighbours(cache.neighbours(), &neighbours)).collect(),
             );
         }
-        let found = self.v4.compare(&fib.v4, SLICE).map(suspects::<Ipv4>);
-        found.or_else(|| self.v6.compare(&fib.v6, SLICE).map(suspects::<Ipv6>))
+        let found = self.v4.compare(&fib.v4, SLICE).map(mismatches::<Ipv4>);
+        found.or_else(|| self.v6.compare(&fib.v6, SLICE).map(mismatches::<Ipv6>))
     }
 }
 
-/// Fills a listing, and returns the routes of the `suspected` prefixes.
+/// Fills a listing, and returns the routes of the `found_before` prefixes.
 fn list<F: Family>(
     socket: &mut Socket,
     listing: &mut Listing<F>,
-    suspected: &BTreeSet<IpNet>,
+    found_before: &BTreeSet<IpNet>,
 ) -> Result<Vec<RouteDetails>, NetlinkError> {
     let keep = |message| {
         let route = RouteDetails::parse(&message)?;
         listing.add(F::net(route.net)?, &route.found);
-        suspected.contains(&route.net).then_some(route)
+        found_before.contains(&route.net).then_some(route)
     };
     let routes = route_read::dump(socket, Version::of_family::<F>(), |_| true, keep);
     listing.finish();
     routes
 }
 
-fn differing_neighbours(known: &Neighbours, listed: &Neighbours) -> Vec<Suspect> {
+fn differing_neighbours(known: &Neighbours, listed: &Neighbours) -> Vec<Mismatch> {
     // The kernel makes the entries that need no resolving without a word.
     let is_implied =
         |key| [known, listed].iter().any(|all| all.get(key).is_some_and(|one| one.implied));
@@ -141,7 +141,7 @@ fn differing_neighbours(known: &Neighbours, listed: &Neighbours) -> Vec<Suspect>
     let all = known.keys().chain(listed.keys());
     all.filter(|&key| !is_implied(key) && mac(known, key) != mac(listed, key))
         .copied()
-        .map(Suspect::Neighbour)
+        .map(Mismatch::Neighbour)
         .collect()
 }
 
@@ -159,16 +159,16 @@ pub(crate) struct Comparison {
     rested: Instant,
     began: Instant,
     /// What the last pass has found.
-    suspected: BTreeSet<Suspect>,
+    found_before: BTreeSet<Mismatch>,
     /// What this pass has found so far.
-    found: BTreeSet<Suspect>,
+    found: BTreeSet<Mismatch>,
     pub passes: u64,
     pub repairs: RepairCounts,
 }
 
 impl Comparison {
     pub(crate) fn new() -> std::io::Result<Self> {
-        let (now, (suspected, found, passes, repairs)) = (Instant::now(), Default::default());
+        let (now, (found_before, found, passes, repairs)) = (Instant::now(), Default::default());
         let worker = Worker::spawn_low_priority("comparison", Socket::route()?)?;
         Ok(Self {
             worker,
@@ -176,7 +176,7 @@ impl Comparison {
             next: now + PERIOD,
             rested: now,
             began: now,
-            suspected,
+            found_before,
             found,
             passes,
             repairs,
@@ -196,7 +196,7 @@ impl Comparison {
     pub(crate) fn abandon(&mut self, fib: &mut Fib) {
         if !matches!(self.progress, Progress::Waiting) {
             self.end_pass(fib);
-            self.suspected.clear();
+            self.found_before.clear();
             self.hasten();
         }
     }
@@ -214,8 +214,8 @@ impl Comparison {
         (self.began, self.next) = (Instant::now(), Instant::now() + PERIOD);
 
         let (v4, v6) = (Listing::begin(&mut fib.v4), Listing::begin(&mut fib.v6));
-        let suspected = prefixes_of(&self.suspected).collect();
-        let job = self.worker.run(move |socket| Ok(Reading::read(socket, v4, v6, &suspected)?));
+        let found_before = prefixes_of(&self.found_before).collect();
+        let job = self.worker.run(move |socket| Ok(Reading::read(socket, v4, v6, &found_before)?));
         self.progress = Progress::Listing(job.map(Result::flatten).boxed_local());
     }
 
@@ -237,14 +237,14 @@ impl Comparison {
             return None;
         }
 
-        let routes = std::mem::take(&mut reading.suspected_routes);
+        let routes = std::mem::take(&mut reading.mismatched_routes);
         let (confirmed, new): (BTreeSet<_>, _) =
-            self.found.iter().partition(|one| self.suspected.contains(one));
+            self.found.iter().partition(|one| self.found_before.contains(one));
         let repair = (!confirmed.is_empty()).then(|| self.repair(&confirmed, routes, fib));
 
-        (self.suspected, self.passes) = (new, self.passes + 1);
+        (self.found_before, self.passes) = (new, self.passes + 1);
         self.end_pass(fib);
-        if !self.suspected.is_empty() {
+        if !self.found_before.is_empty() {
             self.hasten();
         }
         repair
@@ -252,16 +252,17 @@ impl Comparison {
 
     fn repair(
         &mut self,
-        confirmed: &BTreeSet<Suspect>,
+        confirmed: &BTreeSet<Mismatch>,
         mut routes: Vec<RouteDetails>,
         fib: &Fib,
     ) -> Repair {
         tracing::warn!(
+            first = ?confirmed.iter().take(3).collect::<Vec<_>>(),
             "repairing {} differences from the kernel that it did not announce",
             confirmed.len()
         );
-        for &suspect in confirmed {
-            self.repairs.count(suspect);
+        for &mismatch in confirmed {
+            self.repairs.count(mismatch);
         }
 
         let is_current = |net: &IpNet| match *net {
@@ -271,7 +272,7 @@ impl Comparison {
         let prefixes: BTreeSet<_> = prefixes_of(confirmed).filter(is_current).collect();
         routes.retain(|route| prefixes.contains(&route.net));
         Repair {
-            needs_resync: confirmed.iter().any(|one| !matches!(one, Suspect::Route(..))),
+            needs_resync: confirmed.iter().any(|one| !matches!(one, Mismatch::Route(..))),
             prefixes,
             routes,
         }
@@ -285,9 +286,9 @@ impl Comparison {
     }
 }
 
-fn prefixes_of(suspects: &BTreeSet<Suspect>) -> impl Iterator<Item = IpNet> {
-    suspects.iter().filter_map(|suspect| match suspect {
-        Suspect::Route(net, _) => Some(*net),
+fn prefixes_of(mismatches: &BTreeSet<Mismatch>) -> impl Iterator<Item = IpNet> {
+    mismatches.iter().filter_map(|mismatch| match mismatch {
+        Mismatch::Route(net, _) => Some(*net),
         _ => None,
     })
 }

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use fea_ebpf::group::GroupId;
+use fea_ebpf::interface::{Flags, Interface};
 use fea_ebpf::outcome::Outcome;
-use fea_ebpf::port::{Flags, Port};
 use xrl::Mac;
 use xrl_interfaces::fea_inspect_v0_1::ExplainResults as Explanation;
 
@@ -66,11 +66,11 @@ fn add_next_hops(
     found: &mut Explanation,
     fast_path: &FastPath,
     id: GroupId,
-    ingresses: &[Port],
+    ingresses: &[Interface],
     links: &Links,
 ) {
     for (hop, adjacency) in fast_path.groups.read(id) {
-        let port = adjacency.map(|adjacency| fast_path.ports.read(adjacency.port));
+        let port = adjacency.map(|adjacency| fast_path.interfaces.read(adjacency.port));
         let link = port.and_then(|port| links.get(IfIndex(port.ifindex)));
         let name = link.map(|link| &link.name).or(hop.map(|hop| &hop.interface));
 
@@ -79,7 +79,7 @@ fn add_next_hops(
             .push(hop.and_then(|hop| hop.gateway).map(|addr| addr.to_string()).unwrap_or_default());
         found.ifnames.push(name.map(ToString::to_string).unwrap_or_default());
         found.macs.push(adjacency.map(|one| Mac(one.mac.octets()).to_string()).unwrap_or_default());
-        found.reasons.push(hindrance(port, ingresses).map(words).unwrap_or_default());
+        found.reasons.push(hindrance(fast_path, port, ingresses).map(words).unwrap_or_default());
     }
 }
 
@@ -88,12 +88,12 @@ fn ingress_ports(
     fast_path: &FastPath,
     version: Version,
     standing_down: Option<&str>,
-) -> Result<Vec<Port>, String> {
+) -> Result<Vec<Interface>, String> {
     let (forward, stand_down) = match version {
         Version::V4 => (Flags::FORWARD4, Flags::STAND_DOWN4),
         Version::V6 => (Flags::FORWARD6, Flags::STAND_DOWN6),
     };
-    let mut ports = fast_path.ports.attached();
+    let mut ports = fast_path.receiving();
     if ports.is_empty() {
         return Err(NOT_RUNNING.to_owned());
     }
@@ -109,14 +109,36 @@ fn ingress_ports(
     Ok(ports)
 }
 
+/// Why the kernel gets all packets of this family that come in by one interface, if it does.
+pub(super) fn ingress_obstacle(
+    index: IfIndex,
+    version: Version,
+    dataplane: &Dataplane,
+) -> Option<String> {
+    let Some(fast_path) = dataplane.fast_path() else { return Some(NOT_RUNNING.into()) };
+    match ingress_ports(fast_path, version, dataplane.stand_down.reason(version)) {
+        Ok(all) if all.iter().any(|one| one.ifindex == index.0) => None,
+        Ok(_) => Some("XDP forwards nothing that comes in there; \"show xdp\" says why".into()),
+        Err(reason) => Some(reason),
+    }
+}
+
 /// Why nothing that comes in by `ingresses` is sent to a next hop on `egress`.
-fn hindrance(egress: Option<Port>, ingresses: &[Port]) -> Option<Outcome> {
+fn hindrance(
+    fast_path: &FastPath,
+    egress: Option<Interface>,
+    ingresses: &[Interface],
+) -> Option<Outcome> {
     let Some(egress) = egress else { return Some(Outcome::Unresolved) };
-    let others = || ingresses.iter().filter(|port| port.ifindex != egress.ifindex);
-    if others().any(|port| port.flags.can_send_to(egress.flags)) {
+    let ports = fast_path.interfaces.egress_ports(egress);
+    let reaches = |ingress: &Interface| {
+        egress.flags.contains(Flags::UP)
+            && ports.iter().any(|port| ingress.flags.can_send_to(port.flags))
+    };
+    if ingresses.iter().filter(|ingress| ingress.ifindex != egress.ifindex).any(reaches) {
         return None;
     }
-    let is_open = ingresses.iter().any(|port| port.flags.can_send_to(egress.flags));
+    let is_open = ingresses.iter().any(reaches);
     let reason = if is_open { Outcome::SameLink } else { Outcome::EgressPort };
     (!ingresses.is_empty()).then_some(reason)
 }
@@ -128,6 +150,6 @@ fn is_ordinary(addr: IpAddr) -> bool {
     }
 }
 
-fn words(outcome: Outcome) -> String {
+pub(super) fn words(outcome: Outcome) -> String {
     format!("{} ({})", outcome.name(), outcome.meaning())
 }

@@ -3,4 +3,6 @@
 pub(crate) mod check;
 pub(crate) mod comparison;
 pub(crate) mod explain;
+pub(crate) mod flow;
 mod listing;
+pub(crate) mod statistics;

@@ -1,218 +1,163 @@
-//! Deciding what the fast path may do on one port. No I/O.
+//! Deciding what the fast path may do on any one interface. No I/O.
 
 use fea_ebpf::MacBits;
-use fea_ebpf::port::{Flags, Port};
+use fea_ebpf::interface::{Flags, Interface};
 use fea_ebpf::tracing::{DeviceState, MAX_UPPERS};
 
-use crate::kernel::Version;
-use crate::kernel::conditions::{LinkConditions, ReversePath};
-use crate::kernel::drivers::{Driver, Quirks, Transmits};
-use crate::kernel::features::Features;
-use crate::kernel::link::{Link, LinkKind};
-use crate::xdp::{Attachment, Mode};
+use crate::kernel::link::{IfName, Link, LinkKind};
+use crate::kernel::link_conditions::{LinkConditions, ReversePath};
+use crate::kernel::vlan_offload::TagKinds;
+use crate::kernel::{IfIndex, Version};
+use crate::xdp::Mode;
 
-#[cfg(test)]
-mod tests;
+/// An interface's place among the others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Role {
+    /// The program is attached to it.
+    #[default]
+    Port,
+    /// It is a port whose frames belong to this bond.
+    Member(IfIndex),
+    Bond,
+    /// It is a VLAN on this parent.
+    Vlan(IfIndex),
+}
 
-const NO_NATIVE_XDP: &str = "the driver has no native XDP";
-const NO_REDIRECTS: &str = "it takes no redirected frames";
+/// What stands on a device in this namespace.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Uppers {
+    pub count: u64,
+    /// One that may take frames for the device's own MAC address.
+    pub claimant: Option<IfName>,
+    pub has_macvlan: bool,
+    /// The kinds of its VLANs' tags. Those of its bond count too.
+    pub vlans: TagKinds,
+    pub has_vlan_zero: bool,
+}
+
+impl Uppers {
+    pub(super) fn add(&mut self, upper: &Link) {
+        self.count += 1;
+        match upper.kind {
+            LinkKind::Upper { .. } => _ = self.claimant.get_or_insert_with(|| upper.name.clone()),
+            LinkKind::Macvlan { .. } => self.has_macvlan = true,
+            LinkKind::Vlan { id, options, .. } => {
+                self.vlans |= options.protocol.into();
+                self.has_vlan_zero |= id == 0;
+            }
+            _ => {}
+        }
+    }
+}
 
 /// An interface that the fast path could use, with all that the decisions about it rest on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Candidate {
+pub(super) struct Candidate {
     pub link: Link,
+    pub role: Role,
     pub mode: Mode,
     pub conditions: LinkConditions,
     pub has_ipv4_address: bool,
-    /// The devices in this namespace that stand on it.
-    pub uppers: Vec<Link>,
+    pub uppers: Uppers,
     /// What the tracer sees of it, if there is a tracer. Lost frames are then counted too.
     pub traced: Option<DeviceState>,
 }
 
+/// The flags whose condition holds.
+pub(super) fn flags_where(conditions: impl IntoIterator<Item = (Flags, bool)>) -> Flags {
+    conditions.into_iter().filter(|flag| flag.1).map(|flag| flag.0).collect()
+}
+
 impl Candidate {
-    fn driver(&self) -> Driver {
-        Driver::named(&self.conditions.driver).unwrap_or(Driver::UNKNOWN)
+    pub(super) fn is_port(&self) -> bool {
+        matches!(self.role, Role::Port | Role::Member(_))
     }
 
-    fn is_veth(&self) -> bool {
-        self.driver().transmits == Transmits::WithPeer
+    /// Whether more devices stand on it than this namespace has. The tracer counts up to `limit`.
+    pub(super) fn has_unseen_uppers(&self, limit: u64) -> bool {
+        let seen = self.uppers.count + u64::from(self.link.controller.is_some());
+        self.traced.is_some_and(|device| device.uppers > seen.min(limit))
     }
 
-    /// How the program should run here, or why it should not. `has_egress` says whether any other
-    /// port [may take redirects](Self::may_take_redirects).
-    pub(crate) fn attachment(&self, has_egress: bool) -> Result<Attachment, String> {
-        // The driver may strip a tag before the program sees the frame.
-        if self.uppers.iter().any(|upper| matches!(upper.kind, LinkKind::Vlan { .. })) {
-            return Err("it carries VLANs".into());
-        }
-        if self.mode == Mode::Generic {
-            return Ok(Attachment::Generic);
-        }
-        self.check_native()?;
-        // The program costs a veth its segmentation offload, which needs something in return.
-        if self.mode == Mode::Auto && self.is_veth() && !has_egress {
-            let reason = "no other interface takes redirected frames";
-            return Err(format!("{reason}; a veth does when its peer has GRO on"));
-        }
-        Ok(Attachment::Native)
-    }
-
-    fn check_native(&self) -> Result<(), String> {
-        let LinkConditions { features, driver: name, .. } = &self.conditions;
-        let driver = self.driver();
-
-        let can_redirect = match features {
-            Some(features) => features.can_redirect(),
-            None if self.mode == Mode::Auto && Driver::named(name).is_none() => {
-                return Err(format!(
-                    "this kernel cannot tell what the driver {name:?} can do; \
-                     set the mode if it has native XDP"
-                ));
-            }
-            None => !driver.has(Quirks::RECENT_XDP),
-        };
-        if !can_redirect || driver.has(Quirks::NO_REDIRECT) {
-            return Err(NO_NATIVE_XDP.into());
-        }
-
-        let takes_long_frames = features.is_some_and(Features::receives_fragments);
-        match driver.unchecked_mtu {
-            Some(limit) if self.link.mtu > limit && !takes_long_frames => {
-                Err(format!("the driver runs XDP only with an MTU up to {limit}"))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether the port sends redirected frames, or will once it runs the program.
-    pub(crate) fn may_take_redirects(&self) -> bool {
-        self.check_redirects(Some(Attachment::Native)).is_ok() && self.check_egress().is_ok()
-    }
-
-    /// Says why frames cannot be redirected here in native mode, if they cannot.
-    fn check_redirects(&self, attachment: Option<Attachment>) -> Result<(), String> {
-        let reported = self.conditions.features.map(Features::takes_redirects);
-        let peer_polls = self.traced.map(|device| device.peer_polls != 0);
-        let takes_them = match self.driver().transmits {
-            Transmits::Never => false,
-            Transmits::Always => reported.unwrap_or(true),
-            Transmits::WithProgram => {
-                attachment == Some(Attachment::Native) && reported.unwrap_or(true)
-            }
-            Transmits::WithPeer => reported.or(peer_polls).unwrap_or(self.mode == Mode::Native),
-        };
-        if !takes_them {
-            return Err(NO_REDIRECTS.into());
-        }
-
-        // In mode native the operator may keep all interrupts on low CPUs, and a mistake is counted.
-        let is_vouched_for = self.mode == Mode::Native && self.traced.is_some();
-        match self.conditions.first_cpu_without_queue {
-            Some(cpu) if !is_vouched_for => {
-                Err(format!("{NO_REDIRECTS} from CPU {cpu} and above, for which it has no queues"))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Says what must see the frames that arrive here before IP does, if anything must.
-    fn check_ingress(&self) -> Result<(), String> {
-        let is_claimant = |upper: &&Link| matches!(upper.kind, LinkKind::Upper { .. });
-        if let Some(upper) = self.uppers.iter().find(is_claimant) {
-            return Err(format!("{} may claim its frames", upper.name));
-        }
-
-        let has_macvlan =
-            self.uppers.iter().any(|upper| matches!(upper.kind, LinkKind::Macvlan { .. }));
-        let has_unseen_upper = self.traced.is_some_and(|device| {
-            device.uppers > (self.uppers.len() as u64).min(MAX_UPPERS - 1)
-                || (device.has_rx_handler != 0 && !has_macvlan)
-        });
-        if has_unseen_upper {
-            return Err("a device on it, perhaps in another namespace, may claim its frames".into());
-        }
-
+    /// Says what must see every frame that arrives here, tagged or not, if anything must.
+    pub(super) fn check_frames(&self) -> Result<(), String> {
         if self.conditions.traffic_control.ingress {
             return Err("it has a tc ingress filter".into());
         }
         Ok(())
     }
 
-    fn check_egress(&self) -> Result<(), String> {
+    /// Says what must see this interface's own frames before IP does, if anything must. A VLAN on it
+    /// has taken its frames before that.
+    pub(super) fn check_ingress(&self) -> Result<(), String> {
+        if self.link.controller.is_some() {
+            return Err("it belongs to a bridge or VRF".into());
+        }
+        if let Some(claimant) = &self.uppers.claimant {
+            return Err(format!("{claimant} may claim its frames"));
+        }
+
+        // All of a device's macvlans share one handler, and so may hide one that claims frames.
+        let has_handler = self.traced.is_some_and(|device| device.has_rx_handler != 0);
+        if has_handler && (!self.uppers.has_macvlan || self.has_unseen_uppers(MAX_UPPERS - 1)) {
+            return Err("a device on it, perhaps in another namespace, may claim its frames".into());
+        }
+        self.check_frames()
+    }
+
+    pub(super) fn check_egress(&self) -> Result<(), String> {
         if self.conditions.traffic_control.egress {
             return Err("it has a tc egress filter or a shaping qdisc".into());
         }
         Ok(())
     }
 
-    /// The port as the program should find it, without the flags that are the same for all ports.
-    /// `is_refusing` says that it has kept refusing frames.
-    pub(crate) fn port(&self, attachment: Option<Attachment>, is_refusing: bool) -> Port {
-        let LinkConditions { forwarding, reverse_path, mtu6, .. } = self.conditions;
-        let (link, driver) = (&self.link, self.driver());
+    pub(super) fn can_send(&self) -> bool {
+        self.link.is_up() && self.link.has_carrier() && self.check_egress().is_ok()
+    }
 
-        // The kernel's loose check passes nothing that arrives on a port without an address.
-        let is_strict = reverse_path == ReversePath::Strict
-            || (reverse_path == ReversePath::Loose && !self.has_ipv4_address);
-        let checksums_are_vouched_for = self.mode == Mode::Native && self.is_veth();
-        let can_send = link.is_up() && link.has_carrier() && self.check_egress().is_ok();
+    /// The interface as the program should find it, as far as that is the same for every role.
+    pub(super) fn interface(&self) -> Interface {
+        let (LinkConditions { forwarding, reverse_path, mtu6, .. }, link) =
+            (&self.conditions, &self.link);
 
-        let flags = [
+        // The kernel's loose check passes nothing that arrives on an interface without an address.
+        let is_strict = *reverse_path == ReversePath::Strict
+            || (*reverse_path == ReversePath::Loose && !self.has_ipv4_address);
+        let may_have_vlan_zero = self.uppers.has_vlan_zero || self.has_unseen_uppers(MAX_UPPERS);
+        let flags = flags_where([
             (Flags::FORWARD4, forwarding[Version::V4]),
             (Flags::FORWARD6, forwarding[Version::V6]),
             (Flags::STAND_DOWN4 | Flags::STAND_DOWN6, self.check_ingress().is_err()),
-            (Flags::SOURCE_NEEDS_ROUTE, reverse_path != ReversePath::Off),
+            (Flags::SOURCE_NEEDS_ROUTE, *reverse_path != ReversePath::Off),
             (Flags::SOURCE_NEEDS_THIS_PORT, is_strict),
-            (
-                Flags::UNFINISHED_CHECKSUMS,
-                driver.has(Quirks::UNFINISHED_CHECKSUMS) && !checksums_are_vouched_for,
-            ),
-            (Flags::GENERIC, attachment == Some(Attachment::Generic)),
-            (Flags::UP, can_send && !is_refusing),
-            (Flags::TAKES_REDIRECTS, self.check_redirects(attachment).is_ok()),
-            (Flags::NEEDS_PADDING, driver.has(Quirks::NO_PADDING)),
-        ];
+            (Flags::PRIORITY_TAGS, !may_have_vlan_zero),
+            (Flags::UP, self.can_send()),
+        ]);
+
         let narrow = |mtu: u32| u16::try_from(mtu).unwrap_or(u16::MAX);
-        Port {
+        Interface {
             ifindex: link.index.0,
             mtu4: narrow(link.mtu),
-            mtu6: narrow(mtu6.min(link.mtu)),
+            mtu6: narrow(link.mtu.min(*mtu6)),
             mac: MacBits::from_octets(link.mac.unwrap_or_default().0),
-            flags: flags.into_iter().filter(|flag| flag.1).map(|flag| flag.0).collect(),
+            flags,
+            ..Interface::default()
         }
     }
 
-    /// What a port that runs the program leaves to the kernel, and why.
-    pub(crate) fn notes(&self, attachment: Attachment) -> Vec<String> {
+    /// Says in sentences what is left to the kernel, given the checks of both directions.
+    pub(super) fn notes(
+        &self,
+        ingress: Result<(), String>,
+        egress: Result<(), String>,
+    ) -> Vec<String> {
         if !self.conditions.forwarding.0.contains(&true) {
             return vec!["forwarding is off; set \"fea unicast-forwarding4\" or 6".into()];
         }
-        let redirects = match attachment {
-            Attachment::Native => self.check_redirects(Some(attachment)),
-            Attachment::Generic => Ok(()),
-        };
-        let sides = [
-            (self.check_ingress(), "arrives on"),
-            (redirects.and(self.check_egress()), "leaves by"),
-        ];
         let note = |(check, side): (Result<(), String>, _)| {
             Some(format!("{}, so the kernel forwards what {side} it", check.err()?))
         };
-        sides.into_iter().filter_map(note).collect()
+        [(ingress, "arrives on"), (egress, "leaves by")].into_iter().filter_map(note).collect()
     }
-
-    /// Whether the driver resets the link when a restarted FEA puts its program in place.
-    pub(crate) fn restart_resets_link(&self) -> bool {
-        self.driver().has(Quirks::RESETS_ON_REPLACE)
-    }
-
-    pub(crate) fn must_detach_for_mtu(&self) -> bool {
-        must_detach_for_mtu(&self.conditions.driver)
-    }
-}
-
-/// Whether the program must be off a port while its MTU changes, since the driver may refuse that.
-pub(crate) fn must_detach_for_mtu(driver: &str) -> bool {
-    !Driver::named(driver).is_some_and(|driver| driver.has(Quirks::ANY_MTU))
 }

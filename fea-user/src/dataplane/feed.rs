@@ -25,8 +25,8 @@ pub(super) fn write_slice<F: InFastPath>(
     cache: &KernelCache,
     limit: usize,
 ) -> Fed {
-    let (prefixes, groups, ports) = F::parts(fast_path);
-    let resolver = Resolver::new(cache, ports);
+    let (prefixes, groups, interfaces) = F::parts(fast_path);
+    let resolver = Resolver::new(cache, interfaces);
     let before = (prefixes.filled, prefixes.missing() == 0);
 
     let mut without_room = Vec::new();

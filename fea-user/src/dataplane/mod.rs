@@ -3,14 +3,20 @@
 mod candidate;
 mod feed;
 mod losses;
+mod port;
 mod ports;
 mod prober;
 mod settings;
+mod stack;
 mod stand_down;
+mod status;
+mod stripping;
+mod uppers;
+mod watch;
 
 use std::collections::BTreeSet;
 
-use fea_ebpf::port::Flags;
+use fea_ebpf::interface::Flags;
 use ipnet::IpNet;
 use xrl_interfaces::{Ipv4, Ipv6};
 
@@ -21,12 +27,15 @@ use stand_down::{FamilyState, StandDown};
 
 use crate::cache::KernelCache;
 use crate::fib::{Fib, NextHop, Table, Verdict};
+use crate::filter::Demands;
 use crate::interfaces::Interfaces;
 use crate::kernel::link::IfName;
 use crate::kernel::neighbour::NeighbourKey;
 use crate::kernel::{ByVersion, Version};
 use crate::timing::{Histogram, Stopwatch};
 use crate::xdp::fast_path::{FastPath, InFastPath};
+use crate::xdp::filter::FilterMaps;
+use crate::xdp::samples::{SampleMaps, Selection};
 use crate::xdp::{Mode, Pins, Resolver};
 
 /// What the data plane's decisions rest on, besides the FIB and its own settings.
@@ -52,8 +61,10 @@ pub(crate) struct Dataplane {
     /// Something has changed that the ports' entries may depend on.
     ports_are_outdated: bool,
     had_lost_events: bool,
+    filters: Demands,
     prober: Prober,
     stopwatch: Stopwatch,
+    selection: Selection,
     pub ports: PortManager,
     pub stand_down: StandDown,
     pub install_times: Histogram,
@@ -61,7 +72,7 @@ pub(crate) struct Dataplane {
 
 impl Dataplane {
     pub(crate) fn new() -> std::io::Result<Self> {
-        let (settings, stopwatch, ports, stand_down, install_times) = Default::default();
+        let (settings, stopwatch, stand_down, install_times) = Default::default();
         Ok(Self {
             settings,
             fast_path: None,
@@ -70,9 +81,11 @@ impl Dataplane {
             cannot_pin: false,
             ports_are_outdated: true,
             had_lost_events: false,
+            filters: Demands::default(),
             prober: Prober::new()?,
             stopwatch,
-            ports,
+            selection: Selection::default(),
+            ports: PortManager::new(),
             stand_down,
             install_times,
         })
@@ -91,6 +104,16 @@ impl Dataplane {
 
     pub(crate) fn fast_path(&self) -> Option<&FastPath> {
         self.fast_path.as_ref()
+    }
+
+    /// Says which frames the program copies for captures and for sFlow.
+    pub(crate) fn select_samples(&mut self, selection: Selection) {
+        self.ports_are_outdated |= self.selection != selection;
+        self.selection = selection;
+    }
+
+    pub(crate) fn sample_maps(&mut self) -> Option<&mut SampleMaps> {
+        self.fast_path.as_mut().map(|fast_path| &mut fast_path.samples)
     }
 
     pub(crate) fn load_error(&self) -> Option<&str> {
@@ -125,7 +148,7 @@ impl Dataplane {
             && interfaces.tree().keys().any(insists)
         {
             // Loading the tracer takes memory for a moment, which should not come on top of the maps.
-            self.ports.load_tracer();
+            self.ports.watch.load_tracer();
             self.install(FastPath::load()?, fib);
         }
         Ok(())
@@ -157,6 +180,7 @@ impl Dataplane {
     pub(crate) fn unload(&mut self) {
         if let Some(fast_path) = self.fast_path.take() {
             fast_path.remove();
+            self.ports.release_ports();
         }
     }
 
@@ -164,11 +188,11 @@ impl Dataplane {
     pub(crate) fn make_way_for_mtu(&mut self, interfaces: &BTreeSet<IfName>, cache: &KernelCache) {
         for link in interfaces.iter().filter_map(|name| cache.links().named(name)) {
             let conditions = cache.conditions().links.get(&link.index);
-            if conditions.is_some_and(|one| !candidate::must_detach_for_mtu(&one.driver)) {
+            if conditions.is_some_and(|one| !port::must_detach_for_mtu(&one.driver)) {
                 continue;
             }
             if let Some(fast_path) = &mut self.fast_path {
-                fast_path.ports.detach(link.index);
+                fast_path.detach(link.index);
             }
             if let Some(pins) = &self.inherited_pins {
                 pins.detach(link.index);
@@ -180,11 +204,20 @@ impl Dataplane {
         self.ports_are_outdated = true;
     }
 
+    pub(crate) fn follow_filters(&mut self, demands: Demands) {
+        self.ports_are_outdated |= std::mem::replace(&mut self.filters, demands) != self.filters;
+    }
+
+    /// The filters' maps, once for each program that is loaded.
+    pub(crate) fn take_filter_maps(&mut self) -> Option<FilterMaps> {
+        self.fast_path.as_mut()?.filter_maps.take()
+    }
+
     /// Brings a neighbour's adjacency, if it has one, up to date.
     pub(crate) fn follow_neighbour(&self, (link, addr): NeighbourKey, cache: &KernelCache) {
-        if let Some(FastPath { groups, ports, .. }) = &self.fast_path {
+        if let Some(FastPath { groups, interfaces, .. }) = &self.fast_path {
             let hop = NextHop { interface: cache.links().name(link), gateway: Some(addr) };
-            groups.resolve(&hop, &Resolver::new(cache, ports));
+            groups.resolve(&hop, &Resolver::new(cache, interfaces));
         }
     }
 
@@ -193,7 +226,7 @@ impl Dataplane {
         let changed = fib.v4.changes.groups.drain(..).chain(fib.v6.changes.groups.drain(..));
         let Some(fast_path) = &mut self.fast_path else { return };
         for group in changed {
-            let resolver = Resolver::new(cache, &fast_path.ports);
+            let resolver = Resolver::new(cache, &fast_path.interfaces);
             match &group.resolution().verdict {
                 Verdict::Forward(members) => {
                     fast_path.groups.redirect(&group.key, &members.hops, &resolver);
@@ -262,7 +295,7 @@ impl Dataplane {
     /// Brings attachments, ports and adjacencies in line with all that they depend on, if that has changed.
     pub(crate) fn update_ports(&mut self, fib: &mut Fib, inputs: Inputs<'_>) {
         while std::mem::take(&mut self.ports_are_outdated) {
-            let decisions = self.ports.decide(&self.settings, inputs.cache, inputs.interfaces);
+            let decisions = self.ports.decide(&self.settings, inputs);
             if !decisions.has_candidates() {
                 self.unload();
             } else if decisions.need_program() {
@@ -270,19 +303,24 @@ impl Dataplane {
             }
             self.update_stand_down(fib, inputs);
 
+            let common = self.common_flags(inputs.cache);
             if let Some(fast_path) = &mut self.fast_path {
-                fast_path.ports.retain(|index| self.ports.is_candidate(index));
+                let unfiltered = &self.filters.unknown_interfaces;
+                self.ports.apply(&decisions, fast_path, common, unfiltered, inputs);
+            } else {
+                let reason = self.load_error.as_deref().unwrap_or_default();
+                self.ports.apply_without_program(&decisions, reason);
             }
-            // No adjacency may still name a slot that another port is about to get.
-            self.resolve_all(inputs.cache);
 
-            let (common, is_retained) =
-                (self.common_flags(inputs.cache), inputs.is_retained.0.contains(&true));
-            let fast_path =
-                self.fast_path.as_mut().ok_or(self.load_error.as_deref().unwrap_or_default());
-            self.ports.apply(decisions, fast_path, common, is_retained);
+            // No adjacency may still name a slot that another interface can get.
             self.resolve_all(inputs.cache);
-            self.update_pins(is_retained);
+            if let Some(FastPath { samples, interfaces, .. }) = &mut self.fast_path {
+                samples.select(&self.selection, interfaces);
+            }
+            let has_more_room =
+                self.fast_path.as_mut().is_some_and(|one| one.interfaces.free_vacated());
+            self.ports_are_outdated |= has_more_room && self.ports.lacks_room();
+            self.update_pins(inputs.is_retained.0.contains(&true));
         }
     }
 
@@ -300,8 +338,8 @@ impl Dataplane {
     }
 
     fn resolve_all(&self, cache: &KernelCache) {
-        if let Some(FastPath { groups, ports, .. }) = &self.fast_path {
-            let resolver = Resolver::new(cache, ports);
+        if let Some(FastPath { groups, interfaces, .. }) = &self.fast_path {
+            let resolver = Resolver::new(cache, interfaces);
             groups.hops().for_each(|hop| groups.resolve(hop, &resolver));
         }
     }
@@ -320,6 +358,7 @@ impl Dataplane {
             (Version::of_family::<F>(), F::prefixes(self.fast_path.as_ref()?));
         let state = FamilyState {
             bypasses_netfilter: self.settings.bypass_netfilter,
+            filters_obstacle: self.filters.obstacle.as_deref(),
             has_lost_events: inputs.has_lost_events,
             table: table.routes().placement.table,
             lacks_room: prefixes.missing() > 0,
@@ -328,7 +367,7 @@ impl Dataplane {
         state.reason(inputs.cache.conditions(), version)
     }
 
-    /// The flags that are the same on every port.
+    /// The flags that are the same on every interface.
     fn common_flags(&self, cache: &KernelCache) -> Flags {
         let conditions = cache.conditions();
         let flags = [
@@ -338,9 +377,14 @@ impl Dataplane {
             (Flags::HASH_PORTS6, conditions.hash_ports[Version::V6]),
             (Flags::REASSEMBLE4, conditions.reassembles[Version::V4]),
             (Flags::REASSEMBLE6, conditions.reassembles[Version::V6]),
+            (Flags::UPDATE_PRIORITY, conditions.updates_priority),
+            (Flags::FILTER4, self.filters.filters[Version::V4]),
+            (Flags::FILTER6, self.filters.filters[Version::V6]),
+            (Flags::FILTER_REVERSE_PATH, self.filters.needs_reverse_path),
             (Flags::TRIE_ONLY, self.settings.trie_only),
+            (Flags::SAMPLE, !self.selection.is_empty()),
         ];
-        flags.into_iter().filter(|flag| flag.1).map(|flag| flag.0).collect()
+        candidate::flags_where(flags)
     }
 
     fn update_pins(&mut self, is_retained: bool) {
@@ -351,7 +395,6 @@ impl Dataplane {
             tracing::warn!(
                 "cannot pin the XDP program, so the kernel forwards while the FEA is gone: {error:#}"
             );
-            // A link that could not be pinned is lost, and must be attached again.
             (self.cannot_pin, self.ports_are_outdated) = (true, true);
         }
     }

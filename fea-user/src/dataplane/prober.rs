@@ -46,9 +46,9 @@ impl Prober {
         let is_due = |key: &NeighbourKey| {
             cache.neighbours().get(key).is_none_or(|neighbour| neighbour.dormant)
                 && cache.links().get(key.0).is_some_and(Link::has_carrier)
-                && fast_path.ports.slot(key.0).is_some()
+                && fast_path.interfaces.slot(key.0).is_some()
         };
-        let resolver = Resolver::new(cache, &fast_path.ports);
+        let resolver = Resolver::new(cache, &fast_path.interfaces);
         let needed = hops.filter(|hop| fast_path.groups.take_need(hop));
         let due: Vec<_> = needed.filter_map(|hop| resolver.key(hop)).filter(is_due).collect();
         if due.is_empty() {

@@ -1,5 +1,6 @@
 //! When the fast path leaves a whole family to the kernel. No I/O.
 
+use crate::filter::COMPILING;
 use crate::kernel::conditions::Conditions;
 use crate::kernel::{ByVersion, TableId, Version};
 
@@ -7,8 +8,10 @@ const FILLING: &str = "the maps are being filled";
 
 /// What the decision for one family rests on, besides the kernel's conditions.
 #[expect(clippy::struct_excessive_bools, reason = "the facts are independent of each other")]
-pub(super) struct FamilyState {
+pub(super) struct FamilyState<'a> {
     pub bypasses_netfilter: bool,
+    /// Why XDP lacks the filters, if it does.
+    pub filters_obstacle: Option<&'a str>,
     pub has_lost_events: bool,
     pub table: TableId,
     pub lacks_room: bool,
@@ -16,7 +19,7 @@ pub(super) struct FamilyState {
     pub is_complete: bool,
 }
 
-impl FamilyState {
+impl FamilyState<'_> {
     pub(super) fn reason(&self, conditions: &Conditions, version: Version) -> Option<String> {
         let firewall = conditions.firewall[version].as_deref().filter(|_| !self.bypasses_netfilter);
         let own = [
@@ -29,7 +32,11 @@ impl FamilyState {
             (!self.is_complete, FILLING),
         ];
         let own = own.into_iter().find(|reason| reason.0).map(|reason| reason.1);
-        firewall.or(conditions.detour[version].as_deref()).or(own).map(str::to_owned)
+        firewall
+            .or(conditions.detour[version].as_deref())
+            .or(self.filters_obstacle)
+            .or(own)
+            .map(str::to_owned)
     }
 }
 
@@ -42,10 +49,10 @@ impl StandDown {
         self.0[version].as_deref()
     }
 
-    /// Logs a change, unless it is only that the maps are being filled.
+    /// Logs a change, unless it is only that the maps are being filled or the filters compiled.
     pub(super) fn set(&mut self, version: Version, reason: Option<String>) {
         let before = std::mem::replace(&mut self.0[version], reason);
-        let is_notable = |reason: &&str| *reason != FILLING;
+        let is_notable = |reason: &&str| ![FILLING, COMPILING].contains(reason);
         match (before.as_deref().filter(is_notable), self.reason(version).filter(is_notable)) {
             (before, Some(now)) if before != Some(now) => {
                 tracing::warn!("the {version} fast path stands down: {now}");
@@ -66,6 +73,7 @@ mod tests {
         conditions.firewall[Version::V4] = Some("rules".into());
         let mut state = FamilyState {
             bypasses_netfilter: false,
+            filters_obstacle: None,
             has_lost_events: false,
             table: TableId::MAIN,
             lacks_room: false,

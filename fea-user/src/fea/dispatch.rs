@@ -4,12 +4,17 @@ use xrl::{Call, Error, ErrorCode};
 use xrl_interfaces as xif;
 
 use super::Fea;
+use crate::audit::flow::Surroundings;
 use crate::fib::InterfaceState;
+use crate::handlers::capture::Capturing;
+use crate::handlers::filters::InspectFilters;
 use crate::handlers::fti::Fti;
 use crate::handlers::ifmgr::Ifmgr;
 use crate::handlers::inspect::Inspect;
 use crate::handlers::kernel_routes::KernelRoutes;
+use crate::handlers::links::LinkHandler;
 use crate::handlers::routes::RouteInput;
+use crate::handlers::sflow::Sflow;
 use crate::handlers::status::Status;
 use crate::rib::fib_clients::Registration;
 
@@ -39,15 +44,37 @@ handlers! { |fea|
     raw_packet4_v0_1 | raw_packet6_v0_1 | socket4_v0_1 | socket6_v0_1 => &mut fea.io,
     xdp_v0_1 | fea_health_v0_1 | metrics_source_v0_1 => &mut Status {
         kernel_backlog: fea.kernel_backlog(),
+        filters_are_busy: fea.filters.is_busy(),
         requested: &mut fea.settings.xdp,
         dataplane: &mut fea.dataplane,
         comparison: &mut fea.comparison,
         fib: &fea.fib,
         links: fea.cache.links(),
+        sampling: &fea.sampling,
+        interfaces: &fea.interfaces,
+        worker: &fea.auditor.worker,
         kernel_install_times: &fea.writer.install_times,
         has_started: fea.phase.has_started(),
     },
+    capture_v0_1 => &mut Capturing {
+        router: &fea.router,
+        sampling: &mut fea.sampling,
+        dataplane: &mut fea.dataplane,
+        links: fea.cache.links(),
+    },
+    sflow_v0_1 => &mut Sflow {
+        sampling: &mut fea.sampling,
+        dataplane: &mut fea.dataplane,
+        interfaces: &fea.interfaces,
+        links: fea.cache.links(),
+    },
     ifmgr_v0_1 => &mut fea.ifmgr(),
+    fea_links_v0_1 => &mut LinkHandler {
+        interfaces: &mut fea.interfaces,
+        links: fea.cache.links(),
+        fast_path: fea.dataplane.fast_path(),
+        worker: &fea.auditor.worker,
+    },
     ifmgr_replicator_v0_1 => &mut fea.interfaces,
     fti_v0_2 => &mut Fti {
         fib: &fea.fib,
@@ -65,14 +92,19 @@ handlers! { |fea|
         dataplane: &fea.dataplane,
         cache: &fea.cache,
     },
+    fea_filters_v0_1 => &mut InspectFilters {
+        filters: &fea.filters,
+        surroundings: Surroundings { dataplane: &fea.dataplane, fib: &fea.fib, cache: &fea.cache },
+    },
     fea_fib_v0_1 => &mut Registration { clients: &mut fea.fib_clients, fib: &mut fea.fib },
     fea_firewall_v0_1 => &mut fea.firewall,
-    fea_control_v0_1 | startup_v0_1 => fea,
+    fea_control_v0_1 | fea_firewall_control_v0_1 | startup_v0_1 => fea,
 }
 
 /// The interfaces by which the router manager configures the FEA.
-const CONFIGURING: [&[&str]; 5] = [
+const CONFIGURING: [&[&str]; 6] = [
     xif::ifmgr_v0_1::METHODS,
+    xif::fea_links_v0_1::METHODS,
     xif::fti_v0_2::METHODS,
     xif::xdp_v0_1::METHODS,
     xif::fea_control_v0_1::METHODS,
@@ -99,7 +131,7 @@ impl Fea {
     pub(super) fn ifmgr(&mut self) -> Ifmgr<'_> {
         Ifmgr {
             interfaces: &mut self.interfaces,
-            dataplane: &mut self.dataplane,
+            dataplane: Some(&mut self.dataplane),
             cache: &self.cache,
         }
     }

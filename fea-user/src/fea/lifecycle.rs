@@ -9,6 +9,7 @@ use xrl_interfaces::{common_v0_1, fea_control_v0_1, startup_v0_1};
 use super::Fea;
 use crate::fib::{InterfaceState, with_table};
 use crate::handlers::routes::RouteTransactions;
+use crate::kernel::link_conditions::Extent;
 use crate::kernel::route::Action;
 use crate::kernel::socket::Socket;
 use crate::kernel::{ByVersion, TableId, Version, route_read};
@@ -17,6 +18,7 @@ use crate::rib::RIB;
 use crate::writer::sweep;
 use crate::xdp::Pins;
 use crate::xdp::fast_path::FastPath;
+use crate::xdp::samples::Selection;
 
 /// What an earlier run has left, as far as it is to be kept.
 struct Retained {
@@ -163,6 +165,7 @@ impl Fea {
         if has_started && retains_any {
             self.phase = Phase::Stopped;
             let (dataplane, fib, inputs) = self.dataplane_with_inputs();
+            dataplane.select_samples(Selection::default());
             dataplane.request_update();
             dataplane.update_ports(fib, inputs);
         } else {
@@ -180,6 +183,7 @@ impl Fea {
             outcome =
                 outcome.and(self.forwarding.release(version, has_started).map_err(Into::into));
         }
+        outcome = outcome.and(self.firewall.stop().await);
         outcome = outcome.and(self.interfaces.restore_if_asked().await);
         if has_started && !retains_any {
             self.interfaces.forget_originals().await?;
@@ -201,7 +205,7 @@ impl startup_v0_1::Handler for Fea {
                 Ok(())
             },
         );
-        Ok(())
+        xrl::later(self.firewall.finish_startup())
     }
 }
 
@@ -215,7 +219,10 @@ impl fea_control_v0_1::Handler for Fea {
                 .map_err(failed)?;
         }
 
-        let conditions = self.reader.read_conditions(self.interfaces.devices(self.cache.links()));
+        let devices = self.interfaces.devices(self.cache.links());
+        let conditions = self.reader.read_conditions(devices, Extent::All);
+        let filtered = self.filters.configure(self.settings.xdp.bypass_netfilter);
+        let conditions = async { (conditions.await, filtered.await).0 };
         self.tasks.reply_after(conditions, move |fea, conditions| {
             fea.set_conditions(conditions.map_err(failed)?);
             fea.dataplane.configure(fea.settings.xdp.clone());

@@ -7,6 +7,7 @@
 //! ```
 
 mod dispatch;
+mod firewall_control;
 mod lifecycle;
 
 use std::time::Duration;
@@ -21,19 +22,22 @@ use crate::audit::check::Auditor;
 use crate::audit::comparison::{Comparison, Repair};
 use crate::cache::{Change, KernelCache};
 use crate::dataplane::{Dataplane, Inputs};
-use crate::fib::{Doubt, Fib, InterfaceState};
+use crate::fib::{Fib, InterfaceState, SyncState};
+use crate::filter::Filters;
+use crate::firewall::Firewall;
 use crate::forwarding::ForwardingSwitches;
-use crate::handlers::firewall::Firewall;
 use crate::handlers::routes::RouteTransactions;
 use crate::interfaces::Interfaces;
 use crate::io::Io;
 use crate::kernel::conditions::Conditions;
 use crate::kernel::event::KernelEvent;
+use crate::kernel::link_conditions::Extent;
 use crate::kernel::reader::{KernelReader, Reading, Snapshot};
 use crate::kernel::socket::Socket;
 use crate::phase::Phase;
 use crate::rib::fib_clients::FibClients;
 use crate::rib::{RIB, RibClient};
+use crate::sampling::Sampling;
 use crate::settings::Settings;
 use crate::writer::{KernelWriter, Refusals};
 
@@ -51,12 +55,14 @@ pub(crate) struct Fea {
     interfaces: Interfaces,
     route_transactions: RouteTransactions,
     fib: Fib,
+    filters: Filters,
 
     dataplane: Dataplane,
     writer: KernelWriter,
     rib: RibClient,
     fib_clients: FibClients,
 
+    sampling: Sampling,
     auditor: Auditor,
     comparison: Comparison,
     io: Io,
@@ -84,14 +90,16 @@ impl Fea {
             interfaces: Interfaces::new(router.clone())?,
             route_transactions: RouteTransactions::default(),
             fib: Fib::default(),
+            filters: Filters::new()?,
             dataplane: Dataplane::new()?,
             writer: KernelWriter::new(socket)?,
             rib: RibClient::new(router.clone()),
             fib_clients: FibClients::new(router.clone()),
+            sampling: Sampling::default(),
             auditor: Auditor::new()?,
             comparison: Comparison::new()?,
             io: Io::new(router.clone()),
-            firewall: Firewall::default(),
+            firewall: Firewall::new().context("cannot reach nftables")?,
             tasks: Tasks::default(),
             ticks,
             router,
@@ -126,8 +134,13 @@ impl Fea {
                     self.comparison.abandon(&mut self.fib);
                 }
             }
+            event = self.sampling.next() => {
+                self.sampling.follow(event, &mut self.dataplane, self.cache.links());
+            }
+            followed = self.filters.next() => followed?,
             ready = self.auditor.next() => ready?,
             () = self.fib_clients.next() => {}
+            () = self.firewall.guard() => {}
             step = self.tasks.next() => step(self)?,
             _ = self.ticks.tick() => self.tick(),
             Some(()) = hold_down => {}
@@ -145,6 +158,7 @@ impl Fea {
         }
         self.follow_interfaces();
         self.advance_lifecycle();
+        self.dataplane.follow_filters(self.filters.demands());
 
         self.dataplane.follow_groups(&mut self.fib, &self.cache);
         self.fib.advance_rescans();
@@ -153,6 +167,7 @@ impl Fea {
             self.advance_comparison();
         }
 
+        self.filters.advance(self.dataplane.take_filter_maps());
         self.reader.read_conditions_if_due(|| self.interfaces.devices(self.cache.links()));
         if self.is_listening() && self.writer.in_flight() == 0 {
             self.reader.resync_if_due(self.phase.has_started());
@@ -209,25 +224,29 @@ impl Fea {
                 _ => {}
             }
             match self.fib.follow(&change, &self.cache, self.interfaces.config()) {
-                Doubt::None => {}
-                Doubt::NeedsComparison => self.comparison.hasten(),
-                Doubt::NeedsResync => self.reader.request_resync(),
+                SyncState::InSync => {}
+                SyncState::NeedsComparison => self.comparison.hasten(),
+                SyncState::NeedsResync => self.reader.request_resync(),
             }
         }
     }
 
     fn follow_interfaces(&mut self) {
+        self.interfaces.refresh();
         let links = self.cache.links();
         if self.interfaces.update_tree(links) {
             self.fib.follow_interfaces(InterfaceState { config: self.interfaces.config(), links });
+            self.sampling.follow_interfaces(&self.interfaces, links, &mut self.dataplane);
             self.io.set_tree(self.interfaces.tree());
+            self.filters.follow(&self.cache);
             self.dataplane.request_update();
-            self.reader.request_conditions();
+            self.reader.request_conditions(Extent::All);
         }
     }
 
     fn set_conditions(&mut self, conditions: Conditions) {
         if self.cache.set_conditions(conditions) {
+            self.filters.follow(&self.cache);
             self.dataplane.request_update();
         }
     }
@@ -297,10 +316,24 @@ impl Fea {
         self.phase.end_wait_if_quiet();
         self.interfaces.expire_transactions();
         self.route_transactions.expire();
-        self.firewall.transactions.expire();
+        self.firewall.tick();
         self.auditor.end_abandoned();
-        self.reader.request_conditions();
+        self.reader.request_conditions(Extent::Turn);
+        self.filters.tick();
         self.dataplane.tick(&self.cache);
+        self.repair_settings();
+    }
+
+    /// Puts back what is configured, where another program has changed it.
+    fn repair_settings(&mut self) {
+        if self.interfaces.config().tolerates_changes || self.phase == Phase::Stopped {
+            return;
+        }
+        self.forwarding.repair();
+        if !self.reader.has_lost_events() {
+            let Self { interfaces, dataplane, cache, .. } = self;
+            interfaces.repair(cache.links(), |resized| dataplane.make_way_for_mtu(resized, cache));
+        }
     }
 
     pub(crate) fn target_born(&mut self, instance: &Instance) {
@@ -313,6 +346,7 @@ impl Fea {
         if instance.class == RIB {
             self.rib_died();
         }
+        self.sampling.stop_capture(&instance.name, &mut self.dataplane);
         self.interfaces.forget_mirror(instance);
         self.fib_clients.forget(instance);
         self.io.forget(instance);

@@ -33,6 +33,8 @@ pub(crate) struct NextHopGroup {
     is_stale: Cell<bool>,
     /// Its routes are written again until the table's rescan has finished this lap.
     pub(super) due_through: Cell<u64>,
+    /// How many of the table's winners use it.
+    pub(super) winners: Cell<usize>,
 }
 
 impl NextHopGroup {
@@ -46,6 +48,7 @@ impl NextHopGroup {
             resolution: Resolution { verdict: Verdict::Kernel, action: None }.into(),
             is_stale: false.into(),
             due_through: 0.into(),
+            winners: 0.into(),
         };
         group.resolve(interfaces);
         Rc::new(group)
@@ -215,6 +218,6 @@ impl NextHopGroups {
     }
 
     pub(super) fn stale_routes(&self) -> usize {
-        self.stale.iter().map(|group| Rc::strong_count(group) - 1).sum()
+        self.stale.iter().map(|group| group.winners.get()).sum()
     }
 }

@@ -11,6 +11,7 @@ mod kernel_queue;
 mod learned;
 mod next_hops;
 mod routes;
+mod shared_routes;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -26,8 +27,9 @@ pub(crate) use groups::{GroupIdentity, MAIN_ORIGIN, NextHopGroup, OTHER_ORIGIN, 
 pub(crate) use learned::{LearnedRoute, LearningFilter};
 pub(crate) use next_hops::{GroupKey, GroupMembers, InterfaceState, NextHop, NextHopSet, Verdict};
 pub(crate) use routes::Routes;
-pub(crate) use table::{Conflict, Doubt, Table};
-pub(crate) use winners::{InKernel, Route, Winner};
+pub(crate) use shared_routes::Route;
+pub(crate) use table::{Conflict, SyncState, Table};
+pub(crate) use winners::{InKernel, Winner};
 
 use crate::cache::{Change, KernelCache};
 use crate::interfaces::config::Config;
@@ -68,7 +70,7 @@ impl Fib {
         change: &Change,
         cache: &KernelCache,
         config: &Config,
-    ) -> Doubt {
+    ) -> SyncState {
         let interfaces = InterfaceState { config, links: cache.links() };
         let v4 = self.v4.follow(change, cache, interfaces, &self.learning);
         v4.max(self.v6.follow(change, cache, interfaces, &self.learning))

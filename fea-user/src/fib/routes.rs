@@ -40,7 +40,7 @@ impl<F: Family> Routes<F> {
 
     /// The prefixes that have a route of ours or of somebody else's.
     pub(crate) fn prefixes(&self) -> impl Iterator<Item = F::Net> {
-        self.winners.keys().chain(self.foreign.by_prefix().keys())
+        self.winners.after(None).map(|(net, _)| net).chain(self.foreign.by_prefix().keys())
     }
 
     /// Prefixes that XDP may need an entry for, in no order. They include the first `count` after `last`.
@@ -50,7 +50,7 @@ impl<F: Family> Routes<F> {
         count: usize,
     ) -> impl Iterator<Item = F::Net> {
         let from = last.unwrap_or_default();
-        let ours = self.winners.iter_from(&from, last.is_none()).map(|(net, _)| net);
+        let ours = self.winners.after(last).map(|(net, _)| net);
         let theirs = self.foreign.by_prefix().iter_from(&from, last.is_none()).map(|(net, _)| net);
         let hosts = self.hosts.range((F::first(from), IfIndex(0))..);
         let hosts = hosts.map(|&(addr, _)| F::Net::from(addr)).filter(move |&net| Some(net) > last);
@@ -119,11 +119,8 @@ impl<F: Family> Routes<F> {
         }
         self.hosts_within(net).next()?;
 
-        let mut covering: Vec<F::Net> = self
-            .winners
-            .cover_keys(&net)
-            .chain(self.foreign.by_prefix().cover_keys(&net))
-            .collect();
+        let mut covering: Vec<F::Net> =
+            self.winners.covering(net).chain(self.foreign.by_prefix().cover_keys(&net)).collect();
         covering.sort_by_key(Prefix::prefix_len);
         let Verdict::OnLink(link) =
             covering.iter().rev().find_map(|&net| self.route_verdict(net))?

@@ -11,11 +11,11 @@ use xrl_interfaces::Family;
 use super::changes::Changes;
 use super::foreign::Placement;
 use super::groups::{GroupIdentity, NextHopGroup, NextHopGroups, Origin};
-use super::kernel_queue::KernelQueue;
 use super::learned::LearnedRoutes;
 use super::next_hops::{InterfaceState, NextHopSet};
 use super::routes::Routes;
-use super::winners::{InKernel, Rescan, Route, Winner};
+use super::shared_routes::Route;
+use super::winners::{InKernel, Rescan, Winner};
 use crate::kernel::link::IfName;
 use crate::kernel::route::Action;
 use crate::kernel::{TableId, Version};
@@ -23,7 +23,7 @@ use crate::kernel::{TableId, Version};
 mod kernel_input;
 mod kernel_output;
 
-pub(crate) use kernel_input::Doubt;
+pub(crate) use kernel_input::SyncState;
 pub(crate) use kernel_output::Conflict;
 use kernel_output::Mirror;
 
@@ -94,28 +94,28 @@ impl<F: Family> Table<F> {
 
         let winners = &mut self.routes.winners;
         let old = match route {
-            Some(Route { group, metric }) => {
-                let is_same_in_kernel = |old: &&mut Winner| {
+            Some(route) => {
+                let is_same_in_kernel = |old: Winner<'_>| {
                     old.in_kernel == InKernel::Yes
                         && !self.rescan.is_on()
-                        && old.group.resolution().action == group.resolution().action
+                        && old.group.resolution().action == route.group.resolution().action
                 };
-                if let Some(old) = winners.get_mut(&net).filter(is_same_in_kernel) {
-                    (old.group, old.metric) = (group, metric);
+                if winners.get(&net).is_some_and(is_same_in_kernel) {
+                    winners.insert(net, route, InKernel::Yes);
                     return true;
                 }
-                winners.insert(net, Winner { group, metric, in_kernel: InKernel::No })
+                winners.insert(net, route, InKernel::No)
             }
-            None => winners.remove(&net),
+            None => winners.remove(net),
         };
         self.mirror.refused.remove(&net);
-        self.mirror.queue.add(net, old.as_ref().is_some_and(|old| old.in_kernel == InKernel::Yes));
+        winners.enqueue(net, old == Some(InKernel::Yes));
         old.is_some()
     }
 
     /// Deletes the winners whose group `is_due`, and returns how many there were.
     pub(crate) fn remove_where(&mut self, is_due: impl Fn(&NextHopGroup) -> bool) -> usize {
-        let due = self.routes.winners.iter().filter(|(_, winner)| is_due(&winner.group));
+        let due = self.routes.winners.after(None).filter(|(_, winner)| is_due(winner.group));
         let due: Vec<_> = due.map(|(net, _)| net).collect();
         for &net in &due {
             self.set(net, None);
@@ -138,10 +138,7 @@ impl<F: Family> Table<F> {
     /// Writes all routes to another table of the kernel. The caller empties the old one first.
     pub(crate) fn move_to(&mut self, table: TableId) {
         self.routes.placement = Placement::new(table, Version::of_family::<F>());
-        self.mirror.queue = KernelQueue::default();
-        for net in self.routes.winners.keys() {
-            self.mirror.queue.add(net, false);
-        }
+        self.routes.winners.enqueue_all();
     }
 
     /// Takes on the routes that an earlier run has left in the kernel, where there is no winner.
@@ -155,15 +152,13 @@ impl<F: Family> Table<F> {
         let mut groups = HashMap::<&Action, Rc<NextHopGroup>>::default();
         for (net, action) in routes.iter().filter_map(|(net, action)| Some((F::net(*net)?, action)))
         {
-            if let Some(is_in_kernel) = self.mirror.queue.get_mut(net) {
+            if let Some(is_in_kernel) = self.routes.winners.queued_mut(net) {
                 *is_in_kernel = true;
             } else {
                 let make =
                     || self.groups.retained(NextHopSet::of(action, interfaces.links), interfaces);
                 let group = Rc::clone(groups.entry(action).or_insert_with(make));
-                self.routes
-                    .winners
-                    .insert(net, Winner { group, metric: 0, in_kernel: InKernel::Yes });
+                self.routes.winners.insert(net, Route { group, metric: 0 }, InKernel::Yes);
             }
             self.touch(net);
         }

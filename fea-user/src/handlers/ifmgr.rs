@@ -9,14 +9,15 @@ use xrl_interfaces::{Family, Ipv4, Ipv6, ifmgr_v0_1 as xif};
 use super::ifmgr_queries::{self, getters, queries};
 use crate::cache::KernelCache;
 use crate::dataplane::Dataplane;
-use crate::interfaces::config::{AddressSettings, check_name};
+use crate::interfaces::config::{AddressSettings, check_configured_name, check_name};
 use crate::interfaces::{Commit, Interfaces};
 
 const ONE_MAC: &str = "an interface has one MAC address; set_mac changes it";
 
 pub(crate) struct Ifmgr<'a> {
     pub interfaces: &'a mut Interfaces,
-    pub dataplane: &'a mut Dataplane,
+    /// Nothing while a configuration is only checked.
+    pub dataplane: Option<&'a mut Dataplane>,
     pub cache: &'a KernelCache,
 }
 
@@ -32,7 +33,9 @@ impl Ifmgr<'_> {
     }
 
     fn commit(&mut self, commit: Commit) -> Reply<()> {
-        self.dataplane.make_way_for_mtu(&commit.resized, self.cache);
+        if let Some(dataplane) = &mut self.dataplane {
+            dataplane.make_way_for_mtu(&commit.resized, self.cache);
+        }
         self.interfaces.commit(commit)
     }
 
@@ -157,7 +160,7 @@ impl xif::Handler for Ifmgr<'_> {
     }
 
     fn create_interface(&mut self, tid: u32, name: &str) -> Reply<()> {
-        self.interfaces.draft(tid)?.interfaces.entry(check_name(name)?).or_default();
+        self.interfaces.draft(tid)?.interfaces.entry(check_configured_name(name)?).or_default();
         Ok(())
     }
 
@@ -192,7 +195,7 @@ impl xif::Handler for Ifmgr<'_> {
             .draft(tid)?
             .interface(interface)?
             .vifs
-            .entry(check_name(name)?.into())
+            .entry(check_configured_name(name)?.into())
             .or_default();
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use xrl::{Error, Reply};
 use xrl_interfaces::fea_inspect_v0_1 as inspect;
 
-use crate::audit::check::{Auditor, Subject};
+use crate::audit::check::{Auditor, ForwardingState};
 use crate::audit::explain::explain;
 use crate::cache::KernelCache;
 use crate::dataplane::Dataplane;
@@ -21,8 +21,12 @@ pub(crate) struct Inspect<'a> {
 }
 
 impl<'a> Inspect<'a> {
-    fn subject<F: InFastPath>(&self, table: &'a Table<F>) -> Subject<'a, F> {
-        Subject { routes: table.routes(), fast_path: self.dataplane.fast_path(), cache: self.cache }
+    fn state<F: InFastPath>(&self, table: &'a Table<F>) -> ForwardingState<'a, F> {
+        ForwardingState {
+            routes: table.routes(),
+            fast_path: self.dataplane.fast_path(),
+            cache: self.cache,
+        }
     }
 }
 
@@ -43,12 +47,12 @@ impl inspect::Handler for Inspect<'_> {
     }
 
     fn start_audit(&mut self, ipv4: bool) -> Reply<u32> {
-        let (v4, v6) = (self.subject(&self.fib.v4), self.subject(&self.fib.v6));
+        let (v4, v6) = (self.state(&self.fib.v4), self.state(&self.fib.v6));
         if ipv4 { self.auditor.begin(&v4) } else { self.auditor.begin(&v6) }
     }
 
     fn read_audit(&mut self, audit: u32) -> Reply<inspect::ReadAuditResults> {
-        let (v4, v6) = (self.subject(&self.fib.v4), self.subject(&self.fib.v6));
+        let (v4, v6) = (self.state(&self.fib.v4), self.state(&self.fib.v6));
         let page = self.auditor.page(audit, &v4).or_else(|| self.auditor.page(audit, &v6));
         Ok(page.ok_or_else(|| Error::failed("the check has ended, or another has begun"))?)
     }

@@ -1,6 +1,7 @@
 //! `metrics_source/0.1`: the FEA's metrics, made from its answers to the other status calls.
 
-use itertools::izip;
+use itertools::{iproduct, izip};
+use netlink_packet_route::link::Stats64;
 use xrl::metrics::Metrics;
 use xrl::{Error, Reply, Unanswered};
 use xrl_interfaces::fea_health_v0_1::Handler as _;
@@ -8,6 +9,8 @@ use xrl_interfaces::metrics_source_v0_1;
 use xrl_interfaces::xdp_v0_1::Handler as _;
 
 use super::status::Status;
+use crate::audit::statistics::{self, Field};
+use crate::kernel::link::{IfName, Links};
 
 impl metrics_source_v0_1::Handler for Status<'_> {
     fn get_metrics(&mut self) -> Reply<String> {
@@ -15,7 +18,55 @@ impl metrics_source_v0_1::Handler for Status<'_> {
         add_counters(self, &mut metrics)?;
         add_health(self, &mut metrics)?;
         add_state(self, &mut metrics)?;
-        metrics.reply()
+        super::sflow::add_metrics(self.sampling, &mut metrics);
+        add_members(self.links, &mut metrics);
+
+        let fast_path = self.dataplane.fast_path();
+        let reading = statistics::read(self.interfaces, self.links, fast_path, self.worker)?;
+        xrl::later(async move {
+            add_statistics(&reading.await?, &mut metrics);
+            metrics.to_json()
+        })
+    }
+}
+
+fn add_statistics(all: &[(IfName, Stats64)], metrics: &mut Metrics) {
+    let families: [(&str, &str, [Field; 2]); 4] = [
+        (
+            "interface_packets_total",
+            "Packets on an interface, XDP's included.",
+            [|one| one.rx_packets, |one| one.tx_packets],
+        ),
+        (
+            "interface_bytes_total",
+            "Bytes on an interface, XDP's included.",
+            [|one| one.rx_bytes, |one| one.tx_bytes],
+        ),
+        (
+            "interface_errors_total",
+            "Packets that an interface has found faulty or failed to send.",
+            [|one| one.rx_errors, |one| one.tx_errors],
+        ),
+        (
+            "interface_dropped_total",
+            "Packets that an interface has dropped.",
+            [|one| one.rx_dropped, |one| one.tx_dropped],
+        ),
+    ];
+    for (name, help, fields) in families {
+        let mut counter = metrics.counter(name, help);
+        for ((interface, counts), (direction, field)) in
+            iproduct!(all, ["rx", "tx"].into_iter().zip(fields))
+        {
+            counter.sample(&[("interface", interface), ("direction", direction)], field(counts));
+        }
+    }
+}
+
+fn add_members(links: &Links, metrics: &mut Metrics) {
+    let mut active = metrics.gauge("bond_member_active", "Whether a bond sends by a member.");
+    for (member, bond) in links.iter().filter_map(|link| Some((link, links.name(link.bond()?)))) {
+        active.sample(&[("bond", &bond), ("interface", &member.name)], member.is_sending_member());
     }
 }
 

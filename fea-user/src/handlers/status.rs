@@ -1,5 +1,7 @@
 //! `xdp/0.1` and `fea_health/0.1`: the fast path's settings, state and counters.
 
+use std::collections::BTreeSet;
+
 use fea_ebpf::outcome::Outcome;
 use xrl::{Error, Reply};
 use xrl_interfaces::{fea_health_v0_1 as health, xdp_v0_1 as xdp};
@@ -7,9 +9,13 @@ use xrl_interfaces::{fea_health_v0_1 as health, xdp_v0_1 as xdp};
 use crate::audit::comparison::Comparison;
 use crate::dataplane::{Dataplane, XdpSettings};
 use crate::fib::Fib;
+use crate::interfaces::Interfaces;
 use crate::interfaces::config::check_name;
 use crate::kernel::Version;
 use crate::kernel::link::Links;
+use crate::kernel::socket::Socket;
+use crate::kernel::worker::Worker;
+use crate::sampling::Sampling;
 use crate::timing::{BOUNDS, Histogram};
 
 pub(crate) struct Status<'a> {
@@ -18,7 +24,12 @@ pub(crate) struct Status<'a> {
     pub comparison: &'a mut Comparison,
     pub fib: &'a Fib,
     pub links: &'a Links,
+    pub sampling: &'a Sampling,
+    pub interfaces: &'a Interfaces,
+    /// The thread that reads the interfaces' statistics.
+    pub worker: &'a Worker<Socket>,
     pub kernel_backlog: usize,
+    pub filters_are_busy: bool,
     pub kernel_install_times: &'a Histogram,
     pub has_started: bool,
 }
@@ -74,7 +85,7 @@ impl xdp::Handler for Status<'_> {
             program_id: self.dataplane.program_id().map_err(Error::failed)?.unwrap_or(0),
             routes4: count(self.fib.v4.routes().winners.len()),
             routes6: count(self.fib.v6.routes().winners.len()),
-            xdp_backlog: count(self.fib.xdp_backlog()),
+            xdp_backlog: count(self.fib.xdp_backlog() + usize::from(self.filters_are_busy)),
             kernel_backlog: count(self.kernel_backlog),
             standing_down: reasons.join("\n"),
         })
@@ -113,7 +124,7 @@ impl xdp::Handler for Status<'_> {
     }
 
     fn get_interfaces(&mut self) -> Reply<xdp::GetInterfacesResults> {
-        let ports = self.dataplane.ports.statuses().iter();
+        let ports = self.dataplane.ports.statuses.iter();
         let (ifnames, modes, notes) = ports
             .map(|(name, status)| {
                 (name.to_string(), status.mode().to_string(), status.note.clone())
@@ -123,10 +134,18 @@ impl xdp::Handler for Status<'_> {
     }
 
     fn get_counters(&mut self) -> Reply<xdp::GetCountersResults> {
-        let counters = self.dataplane.fast_path().map(|fast_path| fast_path.ports.counters());
-        let counters = counters.transpose().map_err(Error::failed)?.unwrap_or_default();
+        let counters = self.dataplane.fast_path().map(|fast_path| fast_path.interfaces.outcomes());
+        let mut counters = counters.transpose().map_err(Error::failed)?.unwrap_or_default();
         // Reading the losses last, we count no frame as forwarded that is known to be lost.
-        let losses = self.dataplane.ports.read_losses();
+        let losses = self.dataplane.ports.watch.read_losses();
+
+        // A trunk or a member loses frames that its VLANs or its bond have counted as forwarded.
+        let mut losing: BTreeSet<_> =
+            losses.totals().keys().filter_map(|loss| loss.ingress).collect();
+        for (index, ..) in counters.iter().filter(|counter| counter.1 == Outcome::Forwarded) {
+            losing.remove(index);
+        }
+        counters.extend(losing.into_iter().map(|index| (index, Outcome::Forwarded, [0; 2])));
 
         let mut rows = Vec::new();
         for (index, outcome, [packets, bytes]) in counters {
@@ -147,9 +166,9 @@ impl xdp::Handler for Status<'_> {
 
 impl health::Handler for Status<'_> {
     fn get_losses(&mut self) -> Reply<health::GetLossesResults> {
-        let warning = self.dataplane.ports.warning().unwrap_or_default();
-        let rows =
-            self.dataplane.ports.read_losses().totals().iter().filter_map(|(loss, &packets)| {
+        let warning = self.dataplane.ports.watch.warning().unwrap_or_default();
+        let rows = self.dataplane.ports.watch.read_losses().totals().iter().filter_map(
+            |(loss, &packets)| {
                 let ingress = loss.ingress.map(|index| self.links.name(index)).unwrap_or_default();
                 Some((
                     self.links.get(loss.egress)?.name.to_string(),
@@ -157,7 +176,8 @@ impl health::Handler for Status<'_> {
                     loss.cause.to_string(),
                     packets,
                 ))
-            });
+            },
+        );
         let (egress_ifnames, ingress_ifnames, causes, packets) = rows.collect();
         Ok(health::GetLossesResults { egress_ifnames, ingress_ifnames, causes, packets, warning })
     }

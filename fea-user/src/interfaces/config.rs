@@ -3,16 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
+use netlink_packet_route::link::VlanProtocol;
 use xrl::{Error, Mac};
 
-use crate::kernel::devices::{Device, Vlan};
+use crate::kernel::devices::Device;
 use crate::kernel::link::{Address, AddressOrigin, IfName, Link, Links};
+use crate::kernel::virtual_devices::{Bond, Virtual, Vlan};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Config {
     pub interfaces: BTreeMap<IfName, Interface>,
     /// Every device counts as configured from the system.
     pub adopt_all: bool,
+    /// What another program changes stays changed.
+    pub tolerates_changes: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,6 +33,8 @@ pub(crate) struct Interface {
     pub is_vlan: bool,
     pub parent: IfName,
     pub vid: Option<u16>,
+    pub vlan_protocol: Option<VlanProtocol>,
+    pub bond: Option<Bond>,
     pub vifs: BTreeMap<String, Vif>,
 }
 
@@ -57,6 +63,16 @@ pub(crate) fn check_name(name: &str) -> Result<IfName, Error> {
     )))
 }
 
+/// Like [`check_name`], but it also takes the names with spaces that files from XORP on Windows
+/// have. Such an interface waits for a device that never appears.
+pub(crate) fn check_configured_name(name: &str) -> Result<IfName, Error> {
+    let is_word = |word: &str| check_name(word).is_ok();
+    if name.len() <= 64 && name.contains(' ') && name.split(' ').all(is_word) {
+        return Ok(name.into());
+    }
+    check_name(name)
+}
+
 impl Config {
     pub(crate) fn interface(&mut self, name: &str) -> Result<&mut Interface, Error> {
         let interface = self.interfaces.get_mut(name);
@@ -78,8 +94,15 @@ impl Config {
         address.ok_or_else(|| Error::failed(format_args!("vif {vif:?} has no address {addr}")))
     }
 
+    pub(crate) fn bond(&mut self, name: &str) -> Result<&mut Bond, Error> {
+        let bond = self.interface(name)?.bond.as_mut();
+        bond.ok_or_else(|| Error::failed(format_args!("interface {name} is not a bond")))
+    }
+
     /// Checks what no single call can.
     pub(crate) fn check(&self) -> Result<(), Error> {
+        self.check_members()?;
+        super::lifeline::check(self)?;
         for (name, interface) in &self.interfaces {
             let failed =
                 |cause: &str| Err(Error::failed(format_args!("interface {name}: {cause}")));
@@ -87,6 +110,15 @@ impl Config {
                 [interface.is_vlan, !interface.parent.is_empty(), interface.vid.is_some()];
             if vlan_parts.contains(&true) && vlan_parts.contains(&false) {
                 return failed("a VLAN needs all of iface-type, parent-ifname and vid");
+            }
+            if interface.vlan_protocol.is_some() && !interface.is_vlan {
+                return failed("only a VLAN has a vlan-protocol");
+            }
+            if interface.is_vlan && interface.bond.is_some() {
+                return failed("it cannot be both a VLAN and a bond");
+            }
+            if interface.is_vlan || interface.bond.is_some() {
+                check_name(name)?;
             }
             if interface.discard && interface.unreachable {
                 return failed("it cannot be both discard and unreachable");
@@ -99,12 +131,53 @@ impl Config {
         Ok(())
     }
 
+    fn check_members(&self) -> Result<(), Error> {
+        let mut bonds = BTreeMap::new();
+        for (bond, name) in self.members() {
+            let failed = |cause: &str| {
+                Err(Error::failed(format_args!("interface {bond}: its member {name} {cause}")))
+            };
+            if let Some(other) = bonds.insert(name, bond) {
+                return failed(&format!("is a member of {other} too"));
+            }
+            let Some(member) = self.interfaces.get(name) else { continue };
+            if member.bond.is_some() {
+                return failed("is a bond itself");
+            }
+            let has_addresses = member.vifs.values().any(|vif| !vif.addresses.is_empty());
+            if has_addresses || member.mac.is_some() || member.mtu.is_some() {
+                return failed("has an address, a mac or an mtu; set those on the bond");
+            }
+        }
+        Ok(())
+    }
+
+    /// Each bond's name with each of its members'.
+    pub(crate) fn members(&self) -> impl Iterator<Item = (&IfName, &IfName)> {
+        self.interfaces
+            .iter()
+            .flat_map(|(bond, one)| one.members().map(move |member| (bond, member)))
+    }
+
+    /// The MTU that is set for a device, or for the bond that it is or is to be a member of.
+    fn mtu_of(
+        &self,
+        link: &Link,
+        links: &Links,
+        bonds: &BTreeMap<&IfName, &IfName>,
+    ) -> Option<u32> {
+        let present_bond = link.bond().and_then(|bond| links.get(bond)).map(|bond| &bond.name);
+        let owner = bonds.get(&link.name).copied().or(present_bond).unwrap_or(&link.name);
+        self.interfaces.get(owner)?.mtu
+    }
+
     /// The interfaces whose MTU may change when `new` takes the place of this configuration.
     pub(crate) fn resized_by(&self, new: &Self, links: &Links) -> BTreeSet<IfName> {
-        let mtu = |config: &Self, link: &Link| config.interfaces.get(&link.name)?.mtu;
-        let changes = |link: &&Link| match mtu(new, link) {
+        let [old_bonds, new_bonds] = [self, new]
+            .map(|config| config.members().map(|(bond, member)| (member, bond)).collect());
+        let changes = |link: &&Link| match new.mtu_of(link, links, &new_bonds) {
             Some(wanted) => wanted != link.mtu,
-            None => mtu(self, link).is_some(),
+            None => self.mtu_of(link, links, &old_bonds).is_some(),
         };
         links.iter().filter(changes).map(|link| link.name.clone()).collect()
     }
@@ -125,15 +198,29 @@ impl Interface {
         self.discard || self.unreachable
     }
 
-    pub(crate) fn vlan(&self) -> Option<Vlan> {
-        Some(Vlan { parent: self.parent.clone(), id: self.vid? })
+    pub(crate) fn members(&self) -> impl Iterator<Item = &IfName> {
+        self.bond.iter().flat_map(|bond| &bond.members)
+    }
+
+    /// The device that is made for it, if one is. It has been configured as `before` until now.
+    pub(crate) fn virtual_device(&self, before: Option<&Self>) -> Option<Virtual> {
+        let had_protocol = before.is_some_and(|before| before.vlan_protocol.is_some());
+        let protocol = self.vlan_protocol.or(had_protocol.then(VlanProtocol::default));
+        let vlan =
+            self.vid.map(|id| Virtual::Vlan(Vlan { parent: self.parent.clone(), id, protocol }));
+        vlan.or_else(|| self.bond.clone().map(Virtual::Bond))
     }
 
     fn names(&self, addr: IpAddr) -> bool {
         self.vifs.values().any(|vif| vif.addresses.contains_key(&addr))
     }
 
-    fn enabled_addresses(&self) -> impl Iterator<Item = Address> {
+    /// Whether the device is to be up, unless that is left to the system.
+    pub(super) fn wanted_up(&self) -> Option<bool> {
+        (self.disabled || !self.from_system).then_some(!self.disabled)
+    }
+
+    pub(super) fn enabled_addresses(&self) -> impl Iterator<Item = Address> {
         let all = self.vifs.values().filter(|vif| !vif.disabled).flat_map(|vif| &vif.addresses);
         all.filter(|(_, settings)| !settings.disabled).filter_map(|(&local, settings)| {
             let AddressSettings { prefix_len, broadcast, endpoint: peer, .. } = *settings;
@@ -158,9 +245,6 @@ pub(crate) fn goal(
 ) -> Device {
     let nothing = Interface { from_system: true, ..Interface::default() };
     let (before, after) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
-    let wanted_up = |interface: &Interface| {
-        (interface.disabled || !interface.from_system).then_some(!interface.disabled)
-    };
 
     // An address with our mark and no configuration is left over from an earlier run.
     let is_kept = |address: &&Address| {
@@ -184,7 +268,7 @@ pub(crate) fn goal(
         addresses.extend(original.addresses.iter().filter(displaced));
     }
     Device {
-        up: wanted_up(after).or(wanted_up(before).map(|_| original.up)).unwrap_or(now.up),
+        up: after.wanted_up().or(before.wanted_up().map(|_| original.up)).unwrap_or(now.up),
         mtu: after.mtu.or(before.mtu.map(|_| original.mtu)).unwrap_or(now.mtu),
         mac: after.mac.or(before.mac.and(original.mac)).or(now.mac),
         addresses,

@@ -2,11 +2,14 @@
 
 pub(crate) mod config;
 mod configurator;
+mod drift;
+mod lifeline;
 mod originals;
 mod replicator;
 mod tree;
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use xrl::process::Tasks;
 use xrl::{Error, Instance, Reply, Router};
@@ -15,6 +18,7 @@ use xrl_interfaces::mirror::Tree;
 
 use config::Config;
 use configurator::Configurator;
+use drift::Drift;
 use replicator::Replicas;
 
 use crate::kernel::IfIndex;
@@ -50,6 +54,12 @@ pub(crate) struct Interfaces {
     /// The last transaction that was committed, and the interfaces that it resized.
     last_commit: Option<(u32, BTreeSet<IfName>)>,
     pub restore_on_shutdown: bool,
+    /// The devices that have appeared or come up since the last refresh began.
+    come_up: BTreeSet<IfName>,
+    is_refreshing: bool,
+    drift: Drift,
+    /// The interfaces whose MTU the repair under way may change, if one is under way.
+    repairing: Option<BTreeSet<IfName>>,
     tree: Tree,
     tree_is_outdated: bool,
     replicas: Replicas,
@@ -68,6 +78,10 @@ impl Interfaces {
             committing: None,
             last_commit: None,
             restore_on_shutdown: false,
+            come_up: BTreeSet::new(),
+            is_refreshing: false,
+            drift: Drift::default(),
+            repairing: None,
             tree,
             tree_is_outdated: true,
             replicas,
@@ -85,9 +99,10 @@ impl Interfaces {
         &self.tree
     }
 
-    /// The devices of the interfaces in the tree.
+    /// The devices of the interfaces in the tree, and the ports, bonds and VLANs that are stacked
+    /// with them.
     pub(crate) fn devices(&self, links: &Links) -> Vec<(IfIndex, IfName)> {
-        let devices = self.tree.keys().filter_map(|name| links.named(name));
+        let devices = links.stacked_with(self.tree.keys().filter_map(|name| links.named(name)));
         devices.map(|link| (link.index, link.name.clone())).collect()
     }
 
@@ -95,20 +110,70 @@ impl Interfaces {
         self.tree_is_outdated = true;
     }
 
-    /// Configures a device that has appeared or come up, since going down cost it its IPv6 addresses.
-    pub(crate) fn link_came_up(&self, name: &IfName) {
-        if self.config.interfaces.iter().any(|(own, one)| own == name || one.parent == name) {
-            let name = name.clone();
-            drop(self.configurator.run(move |configurator| {
-                configurator.refresh(&name).inspect_err(|error| tracing::warn!("{error:#}"))
-            }));
+    pub(crate) fn link_came_up(&mut self, name: &IfName) {
+        self.come_up.insert(name.clone());
+    }
+
+    /// Configures the devices that have appeared or come up, since going down cost them their IPv6
+    /// addresses, and the VLANs and bonds that have waited for them. It waits for any commit, which
+    /// may be what has made them.
+    pub(crate) fn refresh(&mut self) {
+        if self.come_up.is_empty() || self.is_refreshing || self.committing.is_some() {
+            return;
         }
+        let come_up = std::mem::take(&mut self.come_up);
+        let concerned = self.config.interfaces.iter().filter(|(name, one)| {
+            [*name, &one.parent].into_iter().chain(one.members()).any(|name| come_up.contains(name))
+        });
+        let names: BTreeSet<_> = concerned.map(|(name, _)| name.clone()).collect();
+        if names.is_empty() {
+            return;
+        }
+
+        self.is_refreshing = true;
+        let job = self.configurator.run(move |configurator| configurator.refresh(&names));
+        self.tasks.after(job, |interfaces, outcome| {
+            interfaces.is_refreshing = false;
+            if let Err(error) = outcome.flatten() {
+                tracing::warn!("{error:#}");
+            }
+            Ok(())
+        });
+    }
+
+    /// Configures again the interfaces that another program has changed, as their back-offs allow.
+    /// `make_way` is first given those whose MTU may change.
+    pub(crate) fn repair(&mut self, links: &Links, make_way: impl FnOnce(&BTreeSet<IfName>)) {
+        let is_busy = self.committing.is_some() || self.is_refreshing || self.repairing.is_some();
+        if is_busy || self.config.tolerates_changes {
+            return;
+        }
+        let names = self.drift.due(&self.config, links, Instant::now());
+        if names.is_empty() {
+            return;
+        }
+
+        let mut resized = self.config.resized_by(&self.config, links);
+        let members = self.config.members().filter(|(bond, _)| names.contains(*bond));
+        let members: BTreeSet<_> = members.map(|(_, member)| member).collect();
+        resized.retain(|name| names.contains(name) || members.contains(name));
+        make_way(&resized);
+        self.repairing = Some(resized);
+        let job = self.configurator.run(move |configurator| configurator.repair(&names));
+        self.tasks.after(job, |interfaces, outcome| {
+            (interfaces.repairing, interfaces.tree_is_outdated) = (None, true);
+            if let Err(error) = outcome.flatten() {
+                tracing::warn!("the repair has failed: {error:#}");
+            }
+            Ok(())
+        });
     }
 
     /// Builds the tree again and publishes it, if anything has changed. Returns whether it has.
     pub(crate) fn update_tree(&mut self, links: &Links) -> bool {
         let is_outdated = std::mem::take(&mut self.tree_is_outdated);
         if is_outdated {
+            self.drift.is_outdated = true;
             self.tree = tree::build(&self.config, links);
             self.replicas.publish(&self.tree);
         }
@@ -179,12 +244,12 @@ impl Interfaces {
         })
     }
 
-    /// Whether the commit under way may change this interface's MTU.
+    /// Whether the commit or the repair under way may change this interface's MTU.
     pub(crate) fn is_resizing(&self, name: &IfName) -> bool {
-        self.committing.as_ref().is_some_and(|resized| resized.contains(name))
+        self.committing.iter().chain(&self.repairing).any(|resized| resized.contains(name))
     }
 
-    /// Waits until a commit has finished. It is safe to use in `select!`.
+    /// Waits until a commit or a refresh has finished. It is safe to use in `select!`.
     pub(crate) async fn finish_commit(&mut self) -> anyhow::Result<()> {
         self.tasks.next().await(self)
     }
@@ -198,7 +263,7 @@ impl Interfaces {
         if !self.restore_on_shutdown {
             return Ok(());
         }
-        self.configurator.run(|configurator| configurator.commit(Config::default())).await?
+        self.configurator.run(Configurator::release_all).await?
     }
 
     /// Removes the record of how the devices were found, so that no successor restores them.

@@ -3,24 +3,17 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use anyhow::{Context, anyhow};
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::RouteNetlinkMessage as Message;
+use anyhow::Context;
 use netlink_packet_route::address::{
     AddressAttribute, AddressMessage, AddressProtocol, AddressScope,
 };
-use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVlan};
+use rtnetlink::{LinkMessageBuilder, LinkUnspec};
 use xrl::Mac;
 
-use super::link::{Address, AddressOrigin, IfName, Link, LinkKind, Links};
-use super::socket::Socket;
+use super::connection::execute;
+use super::link::{Address, AddressOrigin, IfName, Link, Links};
+use super::socket::{NetlinkError, Socket};
 use super::{IfIndex, Version, XORP};
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Vlan {
-    pub parent: IfName,
-    pub id: u16,
-}
 
 /// All that we may change about a device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,50 +38,6 @@ impl Device {
     }
 }
 
-pub(crate) fn vlan_of(link: &Link, links: &Links) -> Option<Vlan> {
-    let LinkKind::Vlan { id, parent } = link.kind else { return None };
-    Some(Vlan { parent: links.get(parent)?.name.clone(), id })
-}
-
-/// Makes each named device that VLAN, or deletes it.
-pub(crate) fn set_vlans(
-    socket: &mut Socket,
-    wanted: &BTreeMap<IfName, Option<Vlan>>,
-) -> anyhow::Result<()> {
-    for (name, vlan) in wanted {
-        set_vlan(socket, name, vlan.as_ref()).with_context(|| format!("interface {name}"))?;
-    }
-    Ok(())
-}
-
-fn set_vlan(socket: &mut Socket, name: &str, wanted: Option<&Vlan>) -> anyhow::Result<()> {
-    let links = Links::read(socket)?;
-    if let Some(link) = links.named(name) {
-        match vlan_of(link, &links) {
-            Some(vlan) if Some(&vlan) == wanted => return Ok(()),
-            Some(_) => socket
-                .request(&Message::DelLink(about(link.index).build()), 0)
-                .context("cannot delete it")?,
-            None if wanted.is_some() => return Err(anyhow!("the device exists and is not a VLAN")),
-            None => {}
-        }
-    }
-    // It is made when its parent appears.
-    let Some((vlan, parent)) = wanted.and_then(|vlan| Some((vlan, links.named(&vlan.parent)?)))
-    else {
-        return Ok(());
-    };
-    let message = LinkVlan::new(name, parent.index.0, vlan.id).build();
-    socket.request(&Message::NewLink(message), NLM_F_CREATE | NLM_F_EXCL).map_err(|refusal| {
-        match refusal.errno {
-            libc::EOPNOTSUPP => {
-                anyhow!("VLANs are not supported by this kernel, which lacks 802.1Q")
-            }
-            _ => anyhow!("cannot make the VLAN: {refusal}"),
-        }
-    })
-}
-
 /// Changes the devices that exist to be as wanted, up to the first failure.
 pub(crate) fn converge(
     socket: &mut Socket,
@@ -97,7 +46,6 @@ pub(crate) fn converge(
     // A link that goes down loses addresses, and so does one that loses its first in a subnet.
     for step in [change_link, remove_addresses, add_addresses] {
         let links = Links::read(socket)?;
-        // In the kernel's order, a VLAN comes after its parent.
         for (link, device) in links.iter().filter_map(|link| Some((link, wanted.get(&link.name)?)))
         {
             step(socket, link, links.addresses(link.index), device)
@@ -107,8 +55,15 @@ pub(crate) fn converge(
     Ok(())
 }
 
-fn about(index: IfIndex) -> LinkMessageBuilder<LinkUnspec> {
+pub(super) fn about(index: IfIndex) -> LinkMessageBuilder<LinkUnspec> {
     LinkUnspec::new_with_index(index.0)
+}
+
+pub(super) fn set_link(
+    socket: &mut Socket,
+    change: LinkMessageBuilder<LinkUnspec>,
+) -> Result<(), NetlinkError> {
+    execute(socket, |handle| handle.link().set(change.build()).execute())
 }
 
 fn change_link(
@@ -118,9 +73,7 @@ fn change_link(
     wanted: &Device,
 ) -> anyhow::Result<()> {
     let this = || about(link.index);
-    let mut set = |change: LinkMessageBuilder<LinkUnspec>| {
-        socket.request(&Message::SetLink(change.build()), 0)
-    };
+    let mut set = |change| set_link(socket, change);
 
     if link.mtu != wanted.mtu {
         set(this().mtu(wanted.mtu))
@@ -178,7 +131,8 @@ fn remove_addresses(
     for address in
         present.iter().filter(|one| one.origin != AddressOrigin::Automatic && !is_wanted(one))
     {
-        match socket.request(&Message::DelAddress(address_message(link.index, address)), 0) {
+        let message = address_message(link.index, address);
+        match execute(socket, |handle| handle.address().del(message).execute()) {
             Err(refusal) if refusal.errno != libc::EADDRNOTAVAIL => {
                 return Err(refusal)
                     .with_context(|| format!("cannot remove address {}", address.local));
@@ -198,11 +152,16 @@ fn add_addresses(
     for address in
         wanted.addresses.iter().filter(|one| !present.iter().any(|other| other.is_same(one)))
     {
-        let request = Message::NewAddress(address_message(link.index, address));
+        let request = |handle: rtnetlink::Handle| {
+            let mut request = handle.address().add(link.index.0, address.local, address.prefix_len);
+            // rtnetlink's own message would have a broadcast address that nobody has asked for.
+            *request.message_mut() = address_message(link.index, address);
+            request.execute()
+        };
         // The kernel gives a link that has just come up its own link-local address, perhaps this one.
         let is_automatic =
             matches!(address.local, IpAddr::V6(addr) if addr.is_unicast_link_local());
-        let added = socket.request(&request, NLM_F_CREATE | NLM_F_EXCL).or_else(|refusal| {
+        let added = execute(socket, request).or_else(|refusal| {
             if is_automatic && refusal.errno == libc::EEXIST { Ok(()) } else { Err(refusal) }
         });
         added.with_context(|| {

@@ -3,6 +3,10 @@
 //! A kernel before 6.3 reports none of this, and a later one only whether a driver redirects and
 //! takes redirected frames.
 
+/// The drivers of the devices that stand on others, whose senders may be virtual.
+const STACKED: [&str; 8] =
+    ["802.1Q VLAN Support", "bonding", "bridge", "dummy", "ipvlan", "macvlan", "vrf", "vxlan"];
+
 /// When a driver sends the frames that are redirected to it (`ndo_xdp_xmit`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Transmits {
@@ -16,7 +20,7 @@ pub(crate) enum Transmits {
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub(crate) struct Quirks: u8 {
+    pub(crate) struct Quirks: u16 {
         /// It has no native XDP, or none that can redirect every frame.
         const NO_REDIRECT = 1;
         /// It refuses a frame from a CPU whose number is not below its number of queues.
@@ -31,6 +35,10 @@ bitflags::bitflags! {
         const ANY_MTU = 1 << 5;
         /// It has had XDP only since a kernel that reports its XDP features.
         const RECENT_XDP = 1 << 6;
+        /// It sends a frame in several buffers even on a kernel that does not report so.
+        const SENDS_MULTI_BUFFER = 1 << 7;
+        /// Its statistics leave out the frames that XDP drops or redirects, and those that it sends.
+        const UNCOUNTED = 1 << 8;
     }
 }
 
@@ -57,14 +65,18 @@ impl Driver {
         use Transmits::{Always, Never, WithPeer, WithProgram};
 
         let (transmits, quirks, unchecked_mtu) = match name {
-            "atlantic" | "mana" | "sfc" => (Always, Q::empty(), None),
-            "mlx5_core" => (Always, Q::QUEUE_PER_CPU, None),
+            "mana" | "sfc" => (Always, Q::empty(), None),
+            "atlantic" => (Always, Q::SENDS_MULTI_BUFFER, None),
+            "mlx5_core" => (Always, Q::QUEUE_PER_CPU | Q::UNCOUNTED, None),
             "hv_netvsc" => (Always, Q::UNFINISHED_CHECKSUMS, None),
             "tun" => (Always, Q::UNFINISHED_CHECKSUMS | Q::ANY_MTU, None),
-            "veth" => (WithPeer, Q::UNFINISHED_CHECKSUMS | Q::ANY_MTU, None),
-            "ena" | "ice" | "igb" | "ixgbe" => (WithProgram, Q::empty(), None),
-            "i40e" => (WithProgram, Q::QUEUE_PER_CPU, None),
-            "igc" => (WithProgram, Q::RESETS_ON_REPLACE, None),
+            "veth" => {
+                (WithPeer, Q::UNFINISHED_CHECKSUMS | Q::ANY_MTU | Q::SENDS_MULTI_BUFFER, None)
+            }
+            "ena" | "ice" => (WithProgram, Q::empty(), None),
+            "igb" | "ixgbe" => (WithProgram, Q::SENDS_MULTI_BUFFER, None),
+            "i40e" => (WithProgram, Q::QUEUE_PER_CPU | Q::SENDS_MULTI_BUFFER, None),
+            "igc" => (WithProgram, Q::RESETS_ON_REPLACE | Q::SENDS_MULTI_BUFFER, None),
             "bnxt_en" => (WithProgram, Q::RESETS_ON_REPLACE | Q::NO_PADDING, None),
             "virtio_net" => (WithProgram, Q::empty(), Some(3498)),
             "gve" => (WithProgram, Q::RECENT_XDP | Q::RESETS_ON_REPLACE, Some(2032)),
@@ -77,10 +89,7 @@ impl Driver {
             "bnx2x" | "e1000" | "e1000e" | "iavf" | "ixgbevf" | "nfp" | "r8169" | "tg3" => {
                 (Never, Q::NO_REDIRECT, None)
             }
-            // These devices stand on others, whose senders may be virtual.
-            "802.1Q VLAN Support" | "bridge" | "dummy" | "ipvlan" | "macvlan" | "vrf" | "vxlan" => {
-                (Never, Q::NO_REDIRECT | Q::UNFINISHED_CHECKSUMS, None)
-            }
+            _ if STACKED.contains(&name) => (Never, Q::NO_REDIRECT | Q::UNFINISHED_CHECKSUMS, None),
             _ => return None,
         };
         Some(Self { transmits, quirks, unchecked_mtu })

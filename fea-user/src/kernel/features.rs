@@ -15,25 +15,41 @@ use super::socket::{Socket, Unparsed, attribute};
 const GET_DEVICES: [u8; 4] = [1, 1, 0, 0];
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_A_DEV_XDP_RX_METADATA_FEATURES: u16 = 5;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Features(pub u64);
+pub(crate) struct Features {
+    /// The bits of `enum netdev_xdp_act`.
+    pub actions: u64,
+    /// The bits of `enum netdev_xdp_rx_metadata`.
+    pub metadata: u64,
+}
 
 impl Features {
     /// It runs a program in native mode, and can redirect from there.
     pub(crate) fn can_redirect(self) -> bool {
-        self.0 & 0b11 == 0b11
+        self.actions & 0b11 == 0b11
     }
 
     /// It sends redirected frames. Some drivers do only while they run a program, and a veth does
     /// only while its peer has GRO on or a program.
     pub(crate) fn takes_redirects(self) -> bool {
-        self.0 & 0b100 != 0
+        self.actions & 0b100 != 0
     }
 
     /// It hands the program a long frame in several buffers.
     pub(crate) fn receives_fragments(self) -> bool {
-        self.0 & 0b10_0000 != 0
+        self.actions & 0b10_0000 != 0
+    }
+
+    /// It sends a redirected frame in several buffers.
+    pub(crate) fn sends_fragments(self) -> bool {
+        self.actions & 0b100_0000 != 0
+    }
+
+    /// It tells a program that is bound to it which VLAN tag it has stripped (Linux 6.8).
+    pub(crate) fn gives_vlan_tags(self) -> bool {
+        self.metadata & 0b100 != 0
     }
 }
 
@@ -66,7 +82,9 @@ pub(crate) fn read() -> Option<BTreeMap<IfIndex, Features>> {
     let devices = socket.dump(&Unparsed(id, GET_DEVICES.into()), |raw| {
         let device = raw.payload.get(GET_DEVICES.len()..)?;
         let index = IfIndex(u32::from_ne_bytes(number(device, NETDEV_A_DEV_IFINDEX)?));
-        Some((index, Features(u64::from_ne_bytes(number(device, NETDEV_A_DEV_XDP_FEATURES)?))))
+        let bits = |kind| number(device, kind).map(u64::from_ne_bytes);
+        let metadata = bits(NETDEV_A_DEV_XDP_RX_METADATA_FEATURES).unwrap_or_default();
+        Some((index, Features { actions: bits(NETDEV_A_DEV_XDP_FEATURES)?, metadata }))
     });
     Some(devices.ok()?.into_iter().collect())
 }

@@ -1,96 +1,27 @@
 //! The kernel's links and their addresses, as netlink describes them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use compact_str::CompactString;
 use foldhash::HashMap;
 use ipnet::IpNet;
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressProtocol,
 };
-use netlink_packet_route::link::{
-    InfoData, InfoMacVlan, InfoMacVtap, InfoVlan, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
-    LinkLayerType, LinkMessage, MacVlanMode,
-};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use smallvec::SmallVec;
 use xrl::Mac;
 
+use super::connection::list;
+pub(crate) use super::link_kind::LinkKind;
+use super::link_kind::MemberState;
 use super::socket::{NetlinkError, Socket};
 use super::{IfIndex, XORP};
 
 /// An interface's name. The kernel's are short enough never to need the heap.
 pub(crate) type IfName = CompactString;
-
-/// What a link is, if it stands on a `parent` in this namespace.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum LinkKind {
-    Vlan {
-        id: u16,
-        parent: IfIndex,
-    },
-    /// A macvlan that takes only the frames for its own MAC address.
-    Macvlan {
-        parent: IfIndex,
-    },
-    /// A tunnel that is bound to its parent, and gets its packets from a socket.
-    Vxlan {
-        parent: IfIndex,
-    },
-    /// A device that may take frames for its parent's own MAC address, such as an ipvlan.
-    Upper {
-        parent: IfIndex,
-    },
-    #[default]
-    Other,
-}
-
-impl LinkKind {
-    fn parse(details: &[LinkInfo], parent: IfIndex) -> Option<Self> {
-        let goes_by_destination = |mode: MacVlanMode| {
-            matches!(mode, MacVlanMode::Bridge | MacVlanMode::Private | MacVlanMode::Vepa)
-        };
-        let macvlan = |mode: Option<MacVlanMode>| match mode {
-            Some(mode) if goes_by_destination(mode) => Self::Macvlan { parent },
-            _ => Self::Upper { parent },
-        };
-        let data = details.iter().find_map(|detail| match detail {
-            LinkInfo::Data(data) => Some(data),
-            _ => None,
-        });
-
-        /// The value of the first setting of that variant.
-        macro_rules! setting {
-            ($settings:expr, $variant:path) => {
-                $settings
-                    .iter()
-                    .find_map(|one| if let $variant(value) = one { Some(*value) } else { None })
-            };
-        }
-        Some(match data? {
-            InfoData::Vlan(all) => Self::Vlan { id: setting!(all, InfoVlan::Id)?, parent },
-            InfoData::Vxlan(all) => {
-                Self::Vxlan { parent: IfIndex(setting!(all, InfoVxlan::Link)?) }
-            }
-            InfoData::MacVlan(all) => macvlan(setting!(all, InfoMacVlan::Mode)),
-            InfoData::MacVtap(all) => macvlan(setting!(all, InfoMacVtap::Mode)),
-            InfoData::IpVlan(_) | InfoData::IpVtap(_) | InfoData::MacSec(_) => {
-                Self::Upper { parent }
-            }
-            _ => return None,
-        })
-    }
-
-    pub(crate) fn parent(self) -> Option<IfIndex> {
-        match self {
-            Self::Vlan { parent, .. }
-            | Self::Macvlan { parent }
-            | Self::Vxlan { parent }
-            | Self::Upper { parent } => Some(parent),
-            Self::Other => None,
-        }
-    }
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Link {
@@ -101,8 +32,10 @@ pub(crate) struct Link {
     /// Only of an Ethernet link.
     pub mac: Option<Mac>,
     pub kind: LinkKind,
-    /// The bridge or bond that it is a member of.
+    /// The bridge, bond or VRF that it is a member of.
     pub controller: Option<IfIndex>,
+    /// Its state in its bond, if the controller is one.
+    pub member: Option<MemberState>,
 }
 
 impl Link {
@@ -134,6 +67,7 @@ impl Link {
         if !lower_is_elsewhere {
             link.kind = LinkKind::parse(&details, lower).unwrap_or_default();
         }
+        link.member = MemberState::parse(&details);
         // Wireless events come as link messages that hold little else.
         (link.mtu != 0).then_some(link)
     }
@@ -144,6 +78,18 @@ impl Link {
 
     pub(crate) fn has_carrier(&self) -> bool {
         self.flags.contains(LinkFlags::LowerUp)
+    }
+
+    /// The bond that it is a member of.
+    pub(crate) fn bond(&self) -> Option<IfIndex> {
+        self.member.and(self.controller)
+    }
+
+    /// Whether its bond sends by it, as the kernel's `bond_slave_can_tx` has it.
+    pub(crate) fn is_sending_member(&self) -> bool {
+        self.is_up()
+            && self.has_carrier()
+            && self.member.is_some_and(|one| one.is_active && one.mii_is_up)
     }
 }
 
@@ -216,16 +162,8 @@ pub(crate) struct Links {
 impl Links {
     pub(crate) fn read(socket: &mut Socket) -> Result<Self, NetlinkError> {
         let mut all = Self::default();
-        let links =
-            socket.dump(&Message::GetLink(LinkMessage::default()), |raw| match raw.parse()? {
-                Message::NewLink(message) => Link::parse(message),
-                _ => None,
-            })?;
-        let request = Message::GetAddress(AddressMessage::default());
-        let addresses = socket.dump(&request, |raw| match raw.parse()? {
-            Message::NewAddress(message) => Address::parse(message),
-            _ => None,
-        })?;
+        let links = list(socket, |handle| handle.link().get().execute(), Link::parse)?;
+        let addresses = list(socket, |handle| handle.address().get().execute(), Address::parse)?;
         for link in links {
             all.set_link(link);
         }
@@ -245,6 +183,34 @@ impl Links {
 
     pub(crate) fn named(&self, name: &str) -> Option<&Link> {
         self.get(*self.indexes.get(name)?)
+    }
+
+    /// These links, and all that are joined to them as a VLAN and its parent or as a bond and its
+    /// member, directly or through others. They come in the order of their indexes.
+    pub(crate) fn stacked_with<'a>(
+        &'a self,
+        links: impl Iterator<Item = &'a Link>,
+    ) -> impl Iterator<Item = &'a Link> {
+        let mut neighbours = HashMap::<IfIndex, SmallVec<[IfIndex; 2]>>::default();
+        for link in self.iter() {
+            for other in link.kind.vlan_parent().into_iter().chain(link.bond()) {
+                neighbours.entry(link.index).or_default().push(other);
+                neighbours.entry(other).or_default().push(link.index);
+            }
+        }
+
+        let (mut found, mut pending) =
+            (BTreeSet::new(), links.map(|link| link.index).collect::<Vec<_>>());
+        while let Some(index) = pending.pop() {
+            found.insert(index);
+            pending.extend(neighbours.remove(&index).unwrap_or_default());
+        }
+        found.into_iter().filter_map(|index| self.get(index))
+    }
+
+    /// The members of a bond.
+    pub(crate) fn members(&self, bond: IfIndex) -> impl Iterator<Item = &Link> {
+        self.iter().filter(move |link| link.bond() == Some(bond))
     }
 
     pub(crate) fn addresses(&self, index: IfIndex) -> &[Address] {
@@ -280,15 +246,24 @@ impl Links {
 
     /// Returns what the link was before.
     pub(crate) fn set_link(&mut self, link: Link) -> Option<Link> {
-        self.indexes.retain(|_, index| *index != link.index);
+        self.forget_name(link.index);
         self.indexes.insert(link.name.clone(), link.index);
         self.by_index.insert(link.index, link)
     }
 
     pub(crate) fn remove_link(&mut self, index: IfIndex) {
-        self.indexes.retain(|_, other| *other != index);
+        self.forget_name(index);
         self.addresses.remove(&index);
         self.by_index.remove(&index);
+    }
+
+    /// Another link may have taken the name meanwhile, and keeps it.
+    fn forget_name(&mut self, index: IfIndex) {
+        if let Some(link) = self.by_index.get(&index)
+            && self.indexes.get(&link.name) == Some(&index)
+        {
+            self.indexes.remove(&link.name);
+        }
     }
 
     pub(crate) fn set_address(&mut self, index: IfIndex, address: Address, present: bool) {

@@ -1,6 +1,7 @@
 //! Everything that the FEA asks of the kernel or hears from it, apart from BPF.
 
 pub(crate) mod conditions;
+mod connection;
 pub(crate) mod devices;
 pub(crate) mod drivers;
 mod ethtool;
@@ -9,18 +10,28 @@ pub(crate) mod features;
 mod ipsec;
 mod ipvs;
 pub(crate) mod link;
-mod monitor;
+pub(crate) mod link_conditions;
+pub(crate) mod link_kind;
+mod message;
+#[cfg(test)]
+pub(crate) mod mock;
+pub(crate) mod monitor;
 pub(crate) mod neighbour;
 mod netfilter;
+pub(crate) mod nftables;
 pub(crate) mod order;
 pub(crate) mod reader;
 pub(crate) mod route;
 pub(crate) mod route_read;
 pub(crate) mod route_write;
-mod rules;
+pub(crate) mod rules;
 pub(crate) mod socket;
+pub(crate) mod statistics;
 pub(crate) mod sysctl;
 pub(crate) mod tc;
+mod transport;
+pub(crate) mod virtual_devices;
+pub(crate) mod vlan_offload;
 pub(crate) mod worker;
 
 use std::fmt;

@@ -3,13 +3,14 @@
 use std::net::IpAddr;
 
 use foldhash::HashMap;
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use xrl::Mac;
 
 use super::IfIndex;
+use super::connection::{execute, list};
 use super::socket::{NetlinkError, Socket};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -65,26 +66,20 @@ impl Neighbour {
 pub(crate) type Neighbours = HashMap<NeighbourKey, Neighbour>;
 
 pub(crate) fn read(socket: &mut Socket) -> Result<Neighbours, NetlinkError> {
-    let request = Message::GetNeighbour(NeighbourMessage::default());
-    let all = socket.dump(&request, |raw| match raw.parse()? {
-        Message::NewNeighbour(message) => Neighbour::parse(message),
-        _ => None,
-    })?;
+    let all = list(socket, |handle| handle.neighbours().get().execute(), Neighbour::parse)?;
     Ok(all.into_iter().collect())
 }
 
 /// Has the kernel resolve or confirm neighbours, as if it had a packet for each.
-pub(crate) fn probe(socket: &mut Socket, neighbours: &[NeighbourKey]) -> std::io::Result<()> {
-    let request = |&(index, addr): &NeighbourKey| {
-        let mut message = NeighbourMessage::default();
-        message.header.family = super::Version::of(addr).netlink();
-        (message.header.ifindex, message.header.flags) = (index.0, NeighbourFlags::Use);
-        message.attributes.push(NeighbourAttribute::Destination(match addr {
-            IpAddr::V4(addr) => NeighbourAddress::Inet(addr),
-            IpAddr::V6(addr) => NeighbourAddress::Inet6(addr),
-        }));
-        (Message::NewNeighbour(message), netlink_packet_core::NLM_F_CREATE)
-    };
-    // A refusal means that the link has just gone, which the monitor is about to report.
-    socket.batch(neighbours.iter().map(request)).map(drop)
+pub(crate) fn probe(socket: &mut Socket, neighbours: &[NeighbourKey]) -> Result<(), NetlinkError> {
+    execute(socket, async |handle| {
+        for &(index, addr) in neighbours {
+            // With `NTF_USE` the kernel replaces nothing in an entry that exists.
+            let request = handle.neighbours().add(index.0, addr).replace();
+            let request = request.state(NeighbourState::None).flags(NeighbourFlags::Use);
+            // A refusal means that the link has just gone, which the monitor is about to report.
+            drop(request.execute().await);
+        }
+        Ok(())
+    })
 }

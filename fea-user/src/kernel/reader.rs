@@ -12,6 +12,7 @@ use futures_util::future::{LocalBoxFuture, OptionFuture};
 use super::conditions::{Conditions, ConditionsReader};
 use super::event::{KernelEvent, Notification};
 use super::link::{IfName, Links};
+use super::link_conditions::Extent;
 use super::monitor::Monitor;
 use super::neighbour::{self, Neighbours};
 use super::route::RouteDetails;
@@ -114,7 +115,8 @@ pub(crate) struct KernelReader {
     resync: Resync,
     conditions: Worker<ConditionsReader>,
     conditions_job: Job<Conditions>,
-    conditions_are_outdated: bool,
+    /// How much of the conditions must be read again.
+    outdated_conditions: Option<Extent>,
 }
 
 impl KernelReader {
@@ -129,7 +131,7 @@ impl KernelReader {
             resync: Resync::default(),
             conditions: Worker::spawn("conditions", ConditionsReader::new(Socket::route()?))?,
             conditions_job: None,
-            conditions_are_outdated: true,
+            outdated_conditions: Some(Extent::All),
         };
         let snapshot = reader.dumps.run(|socket| Snapshot::read(socket, false)).await??;
         Ok((reader, snapshot))
@@ -172,7 +174,7 @@ impl KernelReader {
                     self.resync.record(&event);
                     events.push(event);
                 }
-                Notification::Conditions => self.conditions_are_outdated = true,
+                Notification::Conditions => self.request_conditions(Extent::All),
                 Notification::Overrun => {
                     tracing::warn!("the kernel's notifications overran; reading its state again");
                     (self.resync.lost_events, self.resync.replay) = (true, None);
@@ -216,8 +218,8 @@ impl KernelReader {
         }
     }
 
-    pub(crate) fn request_conditions(&mut self) {
-        self.conditions_are_outdated = true;
+    pub(crate) fn request_conditions(&mut self, extent: Extent) {
+        self.outdated_conditions = self.outdated_conditions.max(Some(extent));
     }
 
     /// Begins to read the conditions if they are outdated.
@@ -225,8 +227,8 @@ impl KernelReader {
         &mut self,
         links: impl FnOnce() -> Vec<(IfIndex, IfName)>,
     ) {
-        if self.conditions_are_outdated && self.conditions_job.is_none() {
-            self.conditions_job = Some(self.read_conditions(links()).boxed_local());
+        if let Some(extent) = self.outdated_conditions.filter(|_| self.conditions_job.is_none()) {
+            self.conditions_job = Some(self.read_conditions(links(), extent).boxed_local());
         }
     }
 
@@ -234,8 +236,9 @@ impl KernelReader {
     pub(crate) fn read_conditions(
         &mut self,
         links: Vec<(IfIndex, IfName)>,
+        extent: Extent,
     ) -> impl Future<Output = anyhow::Result<Conditions>> + use<> {
-        (self.conditions_job, self.conditions_are_outdated) = (None, false);
-        self.conditions.run(move |reader| reader.read(&links))
+        (self.conditions_job, self.outdated_conditions) = (None, None);
+        self.conditions.run(move |reader| reader.read(&links, extent))
     }
 }

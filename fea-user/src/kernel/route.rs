@@ -83,6 +83,10 @@ impl KernelRoute {
     }
 
     pub(crate) fn parse(message: &RouteMessage) -> Option<(IpNet, Self)> {
+        Self::parse_with_action(message).map(|(net, route, _)| (net, route))
+    }
+
+    pub(super) fn parse_with_action(message: &RouteMessage) -> Option<(IpNet, Self, Action)> {
         let header = &message.header;
         let mut destination: IpAddr = match header.address_family {
             _ if header.flags.contains(RouteFlags::Cloned) => return None,
@@ -121,8 +125,13 @@ impl KernelRoute {
         } else if plain && route.link.is_some() && route.gateway.is_none() {
             route.kind = RouteKind::OnLink;
         }
-        route.digest = action_of(message, &route).digest();
-        Some((IpNet::new(destination, header.destination_prefix_length).ok()?.trunc(), route))
+        let action = action_of(message, &route);
+        route.digest = action.digest();
+        Some((
+            IpNet::new(destination, header.destination_prefix_length).ok()?.trunc(),
+            route,
+            action,
+        ))
     }
 }
 
@@ -169,7 +178,7 @@ impl Action {
     }
 }
 
-pub(super) fn action_of(message: &RouteMessage, found: &KernelRoute) -> Action {
+fn action_of(message: &RouteMessage, found: &KernelRoute) -> Action {
     let next_hop = |hop: &RouteNextHop| KernelNextHop {
         link: IfIndex(hop.interface_index),
         gateway: hop.attributes.iter().find_map(|attribute| match attribute {
@@ -207,7 +216,7 @@ pub(crate) struct RouteDetails {
 impl RouteDetails {
     pub(crate) fn parse(message: &RouteMessage) -> Option<Self> {
         use RouteAttribute as A;
-        let (net, found) = KernelRoute::parse(message)?;
+        let (net, found, action) = KernelRoute::parse_with_action(message)?;
         let mut usual = matches!(message.header.kind, RouteType::Unicast | RouteType::BlackHole)
             && found.kind != RouteKind::Conditional;
         let (mut exact, mut object) = (true, None);
@@ -235,7 +244,7 @@ impl RouteDetails {
                 _ => usual = false,
             }
         }
-        let action = Some(action_of(message, &found))
+        let action = Some(action)
             .filter(|action| usual && !matches!(action, Action::Forward(hops) if hops.is_empty()));
         Some(Self { net, found, action, exact, object })
     }

@@ -8,7 +8,7 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage, RouteType};
 
 use super::link::Links;
-use super::route::{Action, KernelRoute, RouteDetails, action_of, route_address};
+use super::route::{Action, KernelRoute, RouteDetails, route_address};
 use super::socket::{NetlinkError, Raw, Socket};
 use super::{TableId, Version, XORP};
 
@@ -84,9 +84,8 @@ pub(crate) fn ours(
     table: TableId,
 ) -> Result<Vec<(IpNet, Action)>, NetlinkError> {
     let keep = |message| {
-        let (net, found) =
-            KernelRoute::parse(&message).filter(|(_, found)| found.table == table)?;
-        Some((net, action_of(&message, &found)))
+        let (net, found, action) = KernelRoute::parse_with_action(&message)?;
+        (found.table == table).then_some((net, action))
     };
     dump_again_if_disturbed(socket, version, is_tagged, keep).map(|dump| dump.routes)
 }
@@ -111,8 +110,10 @@ pub(crate) fn route_to(socket: &mut Socket, addr: IpAddr) -> Result<String, Netl
         (Err(NetlinkError { errno: libc::EACCES, .. }), _) => return Ok("prohibit".into()),
         (Err(refusal), _) => return Err(refusal),
     };
-    let Some((net, found)) = KernelRoute::parse(&message) else { return Ok("unknown".into()) };
+    let Some((net, _, action)) = KernelRoute::parse_with_action(&message) else {
+        return Ok("unknown".into());
+    };
     let kind = if message.header.kind == RouteType::Local { "local " } else { "" };
-    let action = action_of(&message, &found).describe(&links);
+    let action = action.describe(&links);
     Ok(format!("{kind}{net} {action} proto {}", message.header.protocol))
 }

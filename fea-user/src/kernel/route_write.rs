@@ -1,9 +1,13 @@
 //! Writing our routes to the kernel, and removing them.
 
 use std::io;
+use std::rc::Rc;
 
+use foldhash::HashMap;
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NetlinkSerializable,
+};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{
     RouteAttribute, RouteFlags, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteProtocol,
@@ -13,10 +17,10 @@ use netlink_packet_route::route::{
 use super::order::scattered;
 use super::route::{Action, KernelNextHop, KernelRoute, Priority, RouteKind, route_address};
 use super::route_read::{Dump, dump_again_if_disturbed, is_tagged};
-use super::socket::{NetlinkError, Socket};
+use super::socket::{NetlinkError, Socket, Unparsed};
 use super::{TableId, Version};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Operation {
     /// Fails if anybody has a route there.
     Add(Action),
@@ -96,15 +100,66 @@ impl Change {
     }
 }
 
+/// An encoded request that serves for any prefix of its family. Building each message anew would take
+/// a tenth of the writer's time.
+struct Template {
+    message: Unparsed,
+    flags: u16,
+}
+
+impl Template {
+    fn of(change: &Change) -> Self {
+        let (message, flags) = change.request(&change.operation);
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        Self { message: Unparsed(message.message_type(), bytes), flags }
+    }
+}
+
+/// A template with a prefix of its own.
+struct Request(Rc<Template>, IpNet);
+
+impl NetlinkSerializable for Request {
+    fn message_type(&self) -> u16 {
+        self.0.message.message_type()
+    }
+
+    fn buffer_len(&self) -> usize {
+        self.0.message.buffer_len()
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        /// The place of `rtm_dst_len` in `struct rtmsg`.
+        const LENGTH: usize = 1;
+        /// The place of the first attribute's value, which [`identity`] makes the destination.
+        const DESTINATION: usize = 16;
+
+        self.0.message.serialize(buffer);
+        buffer[LENGTH] = self.1.prefix_len();
+        match self.1 {
+            IpNet::V4(net) => buffer[DESTINATION..][..4].copy_from_slice(&net.addr().octets()),
+            IpNet::V6(net) => buffer[DESTINATION..][..16].copy_from_slice(&net.addr().octets()),
+        }
+    }
+}
+
+/// The request for each change, with its flags.
+fn requests(changes: &[Change]) -> impl Iterator<Item = (Request, u16)> {
+    let mut templates = HashMap::default();
+    changes.iter().map(move |change| {
+        let key = (change.net.addr().is_ipv4(), change.table, &change.operation);
+        let template = templates.entry(key).or_insert_with(|| Rc::new(Template::of(change)));
+        (Request(Rc::clone(template), change.net), template.flags)
+    })
+}
+
 /// Carries changes out. Returns the prefixes that have no route of ours although they should.
 pub(crate) fn write(
     socket: &mut Socket,
     changes: &[Change],
 ) -> io::Result<Vec<(IpNet, NetlinkError)>> {
     let mut failed = Vec::new();
-    for (position, refusal) in
-        socket.batch(changes.iter().map(|change| change.request(&change.operation)))?
-    {
+    for (position, refusal) in socket.batch(requests(changes))? {
         let Some(change) = changes.get(position) else { continue };
         if change.operation == Operation::Delete {
             tracing::debug!(net = %change.net, %refusal, "a route to delete was not there");
@@ -113,7 +168,7 @@ pub(crate) fn write(
         // What we had there before is wrong now, and may be what stands in the way.
         let mut send = |operation| {
             let (message, flags) = change.request(operation);
-            socket.request(&message, flags)
+            socket.exchange(&message, flags | NLM_F_ACK, |_| {}).map(drop)
         };
         let made_room = send(&Operation::Delete).is_ok() && refusal.errno == libc::EEXIST;
         if let Err(refusal) = if made_room { send(&change.operation) } else { Err(refusal) } {
@@ -167,4 +222,34 @@ pub(crate) fn sweep(
     }))?;
     let failure = refusals.into_iter().find(|(_, refusal)| refusal.errno != libc::ESRCH);
     failure.map_or(Ok(routes.len()), |(_, refusal)| Err(refusal))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bytes(message: &impl NetlinkSerializable) -> (u16, Vec<u8>) {
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        (message.message_type(), bytes)
+    }
+
+    #[test]
+    fn a_request_from_a_template_equals_one_that_is_built_whole() {
+        let mut changes = Vec::new();
+        for net in ["192.0.2.0/24", "0.0.0.0/0", "2001:db8::/32", "2001:db8::1/128", "10.1.2.3/32"]
+        {
+            for operation in [Operation::Add(Action::Blackhole), Operation::Delete] {
+                changes.extend([TableId::MAIN, TableId(1000)].map(|table| Change {
+                    net: net.parse().unwrap(),
+                    table,
+                    operation: operation.clone(),
+                }));
+            }
+        }
+        for (change, (request, flags)) in changes.iter().zip(requests(&changes)) {
+            let (message, expected_flags) = change.request(&change.operation);
+            assert_eq!((bytes(&request), flags), (bytes(&message), expected_flags), "{change:?}");
+        }
+    }
 }

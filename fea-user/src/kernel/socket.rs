@@ -1,21 +1,23 @@
-//! A blocking netlink socket: requests, dumps and batches.
+//! A blocking netlink socket, for routes and for the families that rtnetlink does not cover.
 //!
-//! The messages are rtnetlink's, but not the connection. Its own skips a message that it cannot
-//! parse and queues notifications without a bound, and the FEA can afford neither.
+//! Routes come by the million, so they are written in batches without acknowledgements, and a dump
+//! parses only those that are wanted. Links, addresses and neighbours go by [`super::connection`].
 
 use std::io;
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
-use netlink_packet_core::{NLMSG_DONE, NLMSG_ERROR, NlasIterator};
-use netlink_packet_core::{
-    NetlinkBuffer, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable,
-};
+use netlink_packet_core::{NLMSG_DONE, NLMSG_ERROR};
+use netlink_packet_core::{NetlinkBuffer, NetlinkMessage, NetlinkPayload, NetlinkSerializable};
 use netlink_packet_route::RouteNetlinkMessage;
 
-const HEADER_BYTES: usize = 16;
+use super::message::HEADER_BYTES;
+pub(crate) use super::message::{NetlinkError, Raw, Unparsed};
+pub(crate) use super::message::{attribute, attributes, encode_attribute, messages, text};
+
 /// More than the kernel puts in one datagram.
-const DATAGRAM_BYTES: usize = 64 << 10;
+pub(super) const DATAGRAM_BYTES: usize = 64 << 10;
 /// Well below the default send buffer.
 const BATCH_BYTES: usize = 64 << 10;
 const RECEIVE_BUFFER_BYTES: usize = 16 << 20;
@@ -23,135 +25,6 @@ const RECEIVE_BUFFER_BYTES: usize = 16 << 20;
 const DUMP_ATTEMPTS: u32 = 20;
 /// The pause before the next attempt grows by this much each time.
 const DUMP_PAUSE: Duration = Duration::from_millis(2);
-
-/// A message whose payload has not been parsed.
-pub(crate) struct Raw<'a> {
-    pub kind: u16,
-    pub flags: u16,
-    sequence: u32,
-    pub payload: &'a [u8],
-}
-
-impl Raw<'_> {
-    /// A message with an attribute that the parser rejects is still a route or a link. Each such
-    /// attribute is replaced by one of no known type, so the object counts as one that we do not
-    /// wholly understand.
-    pub(crate) fn parse(&self) -> Option<RouteNetlinkMessage> {
-        let mut header = NetlinkHeader::default();
-        header.message_type = self.kind;
-        let parse = |payload: &[u8]| RouteNetlinkMessage::deserialize(&header, payload);
-        parse(self.payload)
-            .or_else(|_| parse(&self.without_rejected(|payload| parse(payload).is_err())))
-            .inspect_err(|error| tracing::warn!(%error, "skipped a netlink message"))
-            .ok()
-    }
-
-    fn without_rejected(&self, is_rejected: impl Fn(&[u8]) -> bool) -> Vec<u8> {
-        const NO_KNOWN_TYPE: u16 = 0x3fff;
-        let header_bytes = match self.kind {
-            libc::RTM_NEWLINK | libc::RTM_DELLINK => 16,
-            libc::RTM_NEWADDR | libc::RTM_DELADDR => 8,
-            _ => 12,
-        };
-        let (header, rest) = self.payload.split_at(header_bytes.min(self.payload.len()));
-
-        let mut payload = header.to_vec();
-        for (kind, value) in attributes(rest) {
-            let attribute = encode_attribute(kind, value);
-            let is_good = !is_rejected(&[header, &attribute].concat());
-            payload.extend(if is_good { attribute } else { encode_attribute(NO_KNOWN_TYPE, &[]) });
-        }
-        payload
-    }
-
-    /// The outcome that an error, acknowledgement or end-of-dump message reports.
-    fn outcome(&self) -> Result<(), NetlinkError> {
-        const EXPLANATION: u16 = 1;
-        let code = self.payload.first_chunk().map_or(0, |&code| i32::from_ne_bytes(code));
-        if code >= 0 {
-            return Ok(());
-        }
-        // An error echoes the request's header before its attributes.
-        let skipped = if self.kind == NLMSG_ERROR { 4 + HEADER_BYTES } else { 4 };
-        let explanation = attribute(self.payload.get(skipped..).unwrap_or_default(), EXPLANATION);
-        Err(NetlinkError { errno: -code, explanation: explanation.map(text) })
-    }
-}
-
-/// The kernel's answer to a request that it did not carry out.
-#[derive(Clone, Debug, thiserror::Error)]
-pub(crate) struct NetlinkError {
-    pub errno: i32,
-    explanation: Option<String>,
-}
-
-impl std::fmt::Display for NetlinkError {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match &self.explanation {
-            Some(explanation) => f.write_str(explanation),
-            None => io::Error::from_raw_os_error(self.errno).fmt(f),
-        }
-    }
-}
-
-impl From<io::Error> for NetlinkError {
-    fn from(error: io::Error) -> Self {
-        Self { errno: error.raw_os_error().unwrap_or(libc::EIO), explanation: None }
-    }
-}
-
-/// A request in a netlink family that has no parser here.
-pub(crate) struct Unparsed(pub u16, pub Vec<u8>);
-
-impl NetlinkSerializable for Unparsed {
-    fn message_type(&self) -> u16 {
-        self.0
-    }
-
-    fn buffer_len(&self) -> usize {
-        self.1.len()
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer.copy_from_slice(&self.1);
-    }
-}
-
-/// The messages in a datagram, up to the first that is malformed.
-pub(crate) fn messages(mut rest: &[u8]) -> impl Iterator<Item = Raw<'_>> {
-    std::iter::from_fn(move || {
-        let message = NetlinkBuffer::new_checked(rest).ok()?;
-        rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-        let (kind, flags, sequence) =
-            (message.message_type(), message.flags(), message.sequence_number());
-        Some(Raw { kind, flags, sequence, payload: message.payload() })
-    })
-}
-
-/// The type and value of each attribute in `bytes`.
-pub(crate) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    NlasIterator::new(bytes).map_while(Result::ok).filter_map(|attribute| {
-        let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
-        Some((kind, attribute.into_inner().get(4..length)?))
-    })
-}
-
-pub(crate) fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
-    attributes(bytes).find(|attribute| attribute.0 == kind).map(|attribute| attribute.1)
-}
-
-/// An attribute with its header and its padding.
-pub(crate) fn encode_attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let length = u16::try_from(4 + value.len()).unwrap_or(u16::MAX);
-    let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
-    bytes
-}
-
-/// A C string.
-pub(crate) fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
-}
 
 pub(crate) struct Socket {
     inner: netlink_sys::Socket,
@@ -178,8 +51,12 @@ impl Socket {
         // In a user namespace only the ordinary limit is to be had.
         setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)
             .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES))?;
+        Ok(Self::over(socket, port))
+    }
+
+    pub(super) fn over(inner: netlink_sys::Socket, port: u32) -> Self {
         let incoming = Vec::with_capacity(DATAGRAM_BYTES);
-        Ok(Self { inner: socket, port, sequence: 0, outgoing: Vec::new(), incoming })
+        Self { inner, port, sequence: 0, outgoing: Vec::new(), incoming }
     }
 
     /// Returns nothing if the kernel is built without the protocol.
@@ -251,12 +128,22 @@ impl Socket {
         }
     }
 
+    /// Has rtnetlink send a request that changes something, and waits for the acknowledgement.
     pub(crate) fn request(
         &mut self,
         message: &RouteNetlinkMessage,
         flags: u16,
     ) -> Result<(), NetlinkError> {
-        self.exchange(message, flags | NLM_F_ACK, |_| {}).map(drop)
+        let mut request = NetlinkMessage::from(message.clone());
+        request.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
+        super::connection::execute(self, async |mut handle| {
+            match handle.request(request)?.next().await.map(|answer| answer.payload) {
+                Some(NetlinkPayload::Error(refusal)) => {
+                    Err(rtnetlink::Error::NetlinkError(refusal))
+                }
+                _ => Ok(()),
+            }
+        })
     }
 
     /// Lists objects, keeping what `keep` makes of each. It fails if changes keep interrupting it.
@@ -265,15 +152,12 @@ impl Socket {
         request: &impl NetlinkSerializable,
         mut keep: impl FnMut(&Raw<'_>) -> Option<T>,
     ) -> Result<Vec<T>, NetlinkError> {
-        for attempt in 0..DUMP_ATTEMPTS {
-            std::thread::sleep(DUMP_PAUSE * attempt);
+        until_consistent(|| {
             let mut kept = Vec::new();
-            if self.exchange(request, NLM_F_DUMP, |answer| kept.extend(keep(answer)))? {
-                return Ok(kept);
-            }
-        }
-        let explanation = Some("changes keep interrupting the kernel's listing".to_owned());
-        Err(NetlinkError { errno: libc::EINTR, explanation })
+            let consistent =
+                self.exchange(request, NLM_F_DUMP, |answer| kept.extend(keep(answer)))?;
+            Ok((kept, consistent))
+        })
     }
 
     /// Discards the notifications that have arrived. Returns whether there were any.
@@ -289,10 +173,35 @@ impl Socket {
         had_any
     }
 
+    /// Sends requests in one datagram, without acknowledgements. Returns the first refusal.
+    pub(crate) fn send_together(
+        &mut self,
+        requests: impl IntoIterator<Item = (Unparsed, u16)>,
+    ) -> Result<(), NetlinkError> {
+        use nix::sys::socket::{setsockopt, sockopt};
+        for (message, flags) in requests {
+            self.queue(&message, flags);
+        }
+        // A datagram must fit the send buffer. If that cannot grow, sending says so.
+        let room = self.outgoing.len().max(2 * BATCH_BYTES);
+        _ = setsockopt(&self.inner, sockopt::SndBufForce, &room)
+            .or_else(|_| setsockopt(&self.inner, sockopt::SndBuf, &room));
+        self.flush()?;
+
+        // The kernel has dealt with every request by now, and answers only those that it refuses.
+        let outcome = match self.receive(false) {
+            Ok(mut answers) => answers.try_for_each(|answer| answer.outcome()),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
+            Err(error) => Err(error.into()),
+        };
+        self.discard();
+        outcome
+    }
+
     /// Sends many requests without acknowledgements. Returns the position of each refused one.
     pub(crate) fn batch(
         &mut self,
-        requests: impl IntoIterator<Item = (RouteNetlinkMessage, u16)>,
+        requests: impl IntoIterator<Item = (impl NetlinkSerializable, u16)>,
     ) -> io::Result<Vec<(usize, NetlinkError)>> {
         let first = self.sequence.wrapping_add(1);
         let mut requests = requests.into_iter().peekable();
@@ -321,24 +230,15 @@ impl Socket {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::kernel::route::RouteDetails;
-
-    #[test]
-    fn a_route_with_an_attribute_that_cannot_be_parsed_is_kept_as_one_that_only_the_kernel_follows()
-    {
-        let payload = [
-            vec![2, 24, 0, 0, 254, 4, 0, 1, 0, 0, 0, 0],
-            encode_attribute(libc::RTA_DST, &[192, 0, 2, 0]),
-            encode_attribute(libc::RTA_OIF, &2_u32.to_ne_bytes()),
-            encode_attribute(libc::RTA_CACHEINFO, &[1]),
-        ];
-        let payload = &payload.concat();
-        let message = Raw { kind: libc::RTM_NEWROUTE, flags: 0, sequence: 0, payload }.parse();
-        let Some(RouteNetlinkMessage::NewRoute(message)) = message else { panic!("{message:?}") };
-        let route = RouteDetails::parse(&message).unwrap();
-        assert_eq!((route.net.to_string().as_str(), route.action), ("192.0.2.0/24", None));
+/// Repeats `dump` until it says that its list is consistent, and fails if it never is.
+pub(super) fn until_consistent<T>(
+    mut dump: impl FnMut() -> Result<(T, bool), NetlinkError>,
+) -> Result<T, NetlinkError> {
+    for attempt in 0..DUMP_ATTEMPTS {
+        std::thread::sleep(DUMP_PAUSE * attempt);
+        if let (listed, true) = dump()? {
+            return Ok(listed);
+        }
     }
+    Err(NetlinkError::explained(libc::EINTR, "changes keep interrupting the kernel's listing"))
 }

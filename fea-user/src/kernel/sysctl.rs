@@ -27,6 +27,17 @@ pub(crate) fn forwarding(version: Version) -> Option<bool> {
     read(version, FORWARDING).map(|value| value != 0)
 }
 
+/// A link's own setting can make it forward although that of `all` is off.
+pub(crate) fn forwards_on_any_link(version: Version) -> bool {
+    let links = fs::read_dir(path(version, "conf")).into_iter().flatten().flatten();
+    links.filter(|link| link.file_name() != "default").any(|link| {
+        let is_on = |name| {
+            fs::read_to_string(link.path().join(name)).is_ok_and(|value| value.trim() != "0")
+        };
+        is_on("forwarding") || is_on("force_forwarding")
+    })
+}
+
 pub(crate) fn set_forwarding(version: Version, enabled: bool) -> io::Result<()> {
     // Writing resets each link's own setting, even when the value stays the same.
     if forwarding(version).unwrap_or(false) == enabled {

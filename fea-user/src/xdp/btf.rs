@@ -1,12 +1,14 @@
-//! Finding the fields of the kernel's structures in its BTF.
+//! Finding the kernel's functions, and the fields of its structures, in its BTF.
 //!
 //! aya parses BTF too, but keeps a structure's members private.
 
 use anyhow::Context;
 
+const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const MAGIC: u16 = 0xeb9f;
 const STRUCT: u32 = 4;
 const UNION: u32 = 5;
+const FUNC: u32 = 12;
 /// Anonymous structures and unions are searched to this depth.
 const MAX_DEPTH: usize = 8;
 
@@ -26,8 +28,17 @@ pub(super) struct Btf<'a> {
     strings: &'a [u8],
 }
 
+pub(super) fn read_kernel() -> anyhow::Result<Vec<u8>> {
+    std::fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))
+}
+
 impl<'a> Btf<'a> {
-    pub(super) fn parse(bytes: &'a [u8]) -> Option<Self> {
+    /// Parses what [`read_kernel`] has returned.
+    pub(super) fn of_kernel(bytes: &'a [u8]) -> anyhow::Result<Self> {
+        Self::parse(bytes).with_context(|| format!("cannot parse {KERNEL_BTF}"))
+    }
+
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (header, _) = bytes.as_chunks().0.split_first_chunk::<6>()?;
         let [_, header_bytes, types_at, type_bytes, strings_at, string_bytes] =
             header.map(|word| u32::from_ne_bytes(word) as usize);
@@ -44,6 +55,13 @@ impl<'a> Btf<'a> {
             rest = next;
         }
         Some(Self { types, strings })
+    }
+
+    /// The id by which a program calls a function.
+    pub(super) fn function_id(&self, name: &str) -> anyhow::Result<usize> {
+        let is_it = |one: &Type<'_>| one.kind == FUNC && self.is_named(one.name, name);
+        let position = self.types.iter().position(is_it);
+        Ok(1 + position.with_context(|| format!("the kernel has no function {name}"))?)
     }
 
     /// The size of a structure in bytes.

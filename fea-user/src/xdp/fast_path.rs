@@ -1,27 +1,36 @@
 //! The loaded program with all its maps.
 
-use fea_ebpf::port::Flags;
+use anyhow::Context;
+use fea_ebpf::interface::{Flags, Interface, Slot};
 use fea_ebpf::source_filter;
 use ipnet::Ipv4Net;
 use xrl_interfaces::{Ipv4, Ipv6};
 
-use super::direct;
+use super::filter::FilterMaps;
 use super::groups::GroupTable;
+use super::interfaces::InterfaceTable;
 use super::pins::Pins;
 use super::pool::Usage;
 use super::ports::Ports;
 use super::program::Program;
+use super::samples::SampleMaps;
 use super::shared::Words;
 use super::tables::{Layout, PrefixTable};
+use super::{direct, layout_1};
+use crate::kernel::IfIndex;
 
 /// Dropping it detaches the program wherever it is not pinned.
 pub(crate) struct FastPath {
     pub program: Program,
     pub ports: Ports,
+    pub interfaces: InterfaceTable,
     pub groups: GroupTable,
     pub v4: PrefixTable<Ipv4>,
     pub v6: PrefixTable<Ipv6>,
     source_filter: Words<std::sync::atomic::AtomicU64>,
+    pub samples: SampleMaps,
+    /// The filters' thread takes these.
+    pub filter_maps: Option<FilterMaps>,
     pub pins: Option<Pins>,
 }
 
@@ -33,23 +42,25 @@ impl FastPath {
     /// Loads the program with an earlier FEA's maps if they are `wanted` and of use, or else with
     /// empty ones. The earlier program forwards on until [`Self::take_over`]. It takes seconds.
     pub(crate) fn inherit(pins: &Pins, wanted: bool) -> anyhow::Result<Self> {
-        if wanted && pins.has_maps() {
-            match Program::load_with(Some(&pins.maps_dir()))
-                .map_err(Into::into)
-                .and_then(Self::assemble)
-            {
-                Ok(adopted) => return Ok(adopted),
-                Err(error) => {
-                    tracing::warn!("cannot adopt the pinned maps, so they are rebuilt: {error:#}");
-                }
-            }
-        } else if wanted {
-            tracing::warn!(
-                "the pinned maps have another layout; the kernel forwards while they are rebuilt"
-            );
+        match wanted.then(|| Self::adopt(pins)) {
+            Some(Ok(adopted)) => return Ok(adopted),
+            Some(Err(error)) => tracing::warn!(
+                "cannot adopt the pinned maps, so the kernel forwards while they are rebuilt: {error:#}"
+            ),
+            None => {}
         }
         pins.unpin_maps();
-        Self::assemble(Program::load_with(None)?)
+        Self::assemble(Program::load_with(pins.dir(), &[])?)
+    }
+
+    fn adopt(pins: &Pins) -> anyhow::Result<Self> {
+        if pins.has_maps() {
+            return Self::assemble(Program::load_with(&pins.maps_dir(), &fea_ebpf::LASTING_MAPS)?);
+        }
+        let dir = pins.layout_1().context("they have another layout")?;
+        let mut adopted = Self::assemble(Program::load_with(&dir, &layout_1::UNCHANGED_MAPS)?)?;
+        layout_1::migrate(&dir, &mut adopted.interfaces)?;
+        Ok(adopted)
     }
 
     fn assemble(mut program: Program) -> anyhow::Result<Self> {
@@ -63,16 +74,14 @@ impl FastPath {
         let v6 = PrefixTable::<Ipv6>::new(program.take_map("TRIE6")?, tree)?;
         let used = v4.prefixes().values().chain(v6.prefixes().values()).copied();
         Ok(Self {
-            ports: Ports::new(program.words("PORTS")?, program.take_map("COUNTERS")?.try_into()?),
-            groups: GroupTable::new(
-                program.words("GROUPS")?,
-                program.words("ADJACENCIES")?,
-                program.words("USED")?,
-                used,
-            ),
+            ports: Ports::default(),
+            interfaces: InterfaceTable::new(&mut program)?,
+            groups: GroupTable::new(&mut program, used)?,
             v4,
             v6,
             source_filter: program.words("SOURCE_FILTER")?,
+            samples: SampleMaps::new(&mut program)?,
+            filter_maps: Some(FilterMaps::new(&mut program)?),
             pins: None,
             program,
         })
@@ -81,14 +90,48 @@ impl FastPath {
     /// Swaps this program in wherever the earlier one runs.
     pub(crate) fn take_over(&mut self, pins: Pins) {
         self.program.start_log();
-        self.ports.take_over(&mut self.program, &pins);
+        self.ports.take_over(&mut self.program, &self.interfaces, &pins);
         // A table that the earlier program was forwarding by is whole.
-        let ports = self.ports.attached();
-        let is_whole =
-            |doubt| ports.iter().any(|port| port.ifindex != 0 && !port.flags.contains(doubt));
+        let receiving = self.receiving();
+        let is_whole = |stand_down| receiving.iter().any(|one| !one.flags.contains(stand_down));
         (self.v4.filled, self.v6.filled) =
             (is_whole(Flags::STAND_DOWN4), is_whole(Flags::STAND_DOWN6));
         self.pins = Some(pins);
+    }
+
+    /// The interfaces whose frames the program routes, each with the flags of a port that runs it.
+    pub(crate) fn receiving(&self) -> Vec<Interface> {
+        let attached = self
+            .interfaces
+            .all()
+            .filter(|one| self.ports.attachment(IfIndex(one.ifindex)).is_some());
+        let lowest_of = |port: Interface| {
+            let own = self.interfaces.slot(IfIndex(port.ifindex));
+            let slot = if port.flags.contains(Flags::MEMBER) { port.next } else { own? };
+            Some((slot, port.flags & Flags::OF_PORT))
+        };
+        let port_flags: foldhash::HashMap<Slot, Flags> = attached.filter_map(lowest_of).collect();
+
+        let with_port = |one: Interface| {
+            let lowest = if one.is_vlan() {
+                one.next
+            } else {
+                self.interfaces.slot(IfIndex(one.ifindex))?
+            };
+            Some(Interface { flags: one.flags | *port_flags.get(&lowest)?, ..one })
+        };
+        self.interfaces.all().filter_map(with_port).collect()
+    }
+
+    /// Stops frames from being redirected to a port, and then takes the program off it.
+    pub(crate) fn detach(&mut self, index: IfIndex) {
+        if let Some(port) =
+            self.interfaces.get(index).filter(|_| self.ports.attachment(index).is_some())
+        {
+            self.groups.clear_rewrites();
+            self.interfaces.write(Interface { flags: port.flags - Flags::TAKES_REDIRECTS, ..port });
+        }
+        self.ports.detach(index);
     }
 
     /// Has the maps and every link outlive this process.
@@ -123,7 +166,8 @@ impl FastPath {
     pub(crate) fn usages(&self, max_routes: usize) -> impl Iterator<Item = (&str, Usage)> {
         let names = ["TRIE4", "BLOCKS4", "TRIE6", "NODES6", "GROUPS", "ADJACENCIES"];
         let usages = [self.v4.usages(max_routes), self.v6.usages(max_routes), self.groups.usages()];
-        names.into_iter().zip(usages.into_iter().flatten())
+        let interfaces = ("INTERFACES", self.interfaces.usage());
+        names.into_iter().zip(usages.into_iter().flatten()).chain([interfaces])
     }
 
     /// Marks the IPv4 sources that may be the router itself.
@@ -146,7 +190,9 @@ impl FastPath {
 /// Finds a family's prefixes in the fast path.
 pub(crate) trait InFastPath: Layout {
     fn prefixes(fast_path: &FastPath) -> &PrefixTable<Self>;
-    fn parts(fast_path: &mut FastPath) -> (&mut PrefixTable<Self>, &mut GroupTable, &Ports);
+    fn parts(
+        fast_path: &mut FastPath,
+    ) -> (&mut PrefixTable<Self>, &mut GroupTable, &InterfaceTable);
 }
 
 macro_rules! in_fast_path {
@@ -156,8 +202,8 @@ macro_rules! in_fast_path {
                 &fast_path.$field
             }
 
-            fn parts(fast_path: &mut FastPath) -> (&mut PrefixTable<Self>, &mut GroupTable, &Ports) {
-                (&mut fast_path.$field, &mut fast_path.groups, &fast_path.ports)
+            fn parts(fast_path: &mut FastPath) -> (&mut PrefixTable<Self>, &mut GroupTable, &InterfaceTable) {
+                (&mut fast_path.$field, &mut fast_path.groups, &fast_path.interfaces)
             }
         }
     )*};

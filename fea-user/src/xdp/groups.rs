@@ -4,11 +4,14 @@ use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use fea_ebpf::MacBits;
 use fea_ebpf::group::{self, Adjacency, GroupId, MAX_PATHS};
+use fea_ebpf::rewrite::Rewrite;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::interfaces::InterfaceTable;
 use super::pool::{Pool, Usage};
-use super::ports::Ports;
+use super::program::Program;
+use super::rewrites::Rewrites;
 use super::shared::Words;
 use crate::cache::KernelCache;
 use crate::fib::{GroupKey, GroupMembers, NextHop, Verdict};
@@ -20,16 +23,16 @@ const FIRST_LONG: u16 = fea_ebpf::direct::NOT_SHORT as u16;
 const RANGES: [std::ops::Range<u16>; 2] =
     [GroupId::FIRST_GROUP.0..FIRST_LONG, FIRST_LONG..group::GROUPS];
 
-/// What the kernel knows of the neighbours on our ports.
+/// What the kernel knows of the neighbours on our interfaces.
 pub(crate) struct Resolver<'a> {
     pub links: &'a Links,
     pub neighbours: &'a Neighbours,
-    pub ports: &'a Ports,
+    pub interfaces: &'a InterfaceTable,
 }
 
 impl<'a> Resolver<'a> {
-    pub(crate) fn new(cache: &'a KernelCache, ports: &'a Ports) -> Self {
-        Self { links: cache.links(), neighbours: cache.neighbours(), ports }
+    pub(crate) fn new(cache: &'a KernelCache, interfaces: &'a InterfaceTable) -> Self {
+        Self { links: cache.links(), neighbours: cache.neighbours(), interfaces }
     }
 
     pub(crate) fn key(&self, hop: &NextHop) -> Option<NeighbourKey> {
@@ -43,7 +46,7 @@ impl<'a> Resolver<'a> {
     pub(crate) fn adjacency(&self, hop: &NextHop) -> Option<Adjacency> {
         let key = self.key(hop)?;
         let mac = MacBits::from_octets(self.neighbours.get(&key)?.mac?.0);
-        Some(Adjacency { port: self.ports.slot(key.0)?, mac })
+        Some(Adjacency { port: self.interfaces.slot(key.0)?, mac })
     }
 }
 
@@ -59,6 +62,7 @@ pub(crate) struct GroupTable {
     adjacency_words: Words<AtomicU64>,
     /// For each adjacency, whether a packet has used it while it was stale.
     used_words: Words<AtomicU64>,
+    rewrites: Rewrites,
     group_pools: [Pool<u16>; 2],
     adjacency_pool: Pool<u16>,
     ids: HashMap<GroupKey, GroupId>,
@@ -92,19 +96,18 @@ fn start_of(id: GroupId) -> usize {
 impl GroupTable {
     /// `used` has the group of each prefix that is in the maps already.
     pub(super) fn new(
-        group_words: Words<AtomicU16>,
-        adjacency_words: Words<AtomicU64>,
-        used_words: Words<AtomicU64>,
+        program: &mut Program,
         used: impl Iterator<Item = GroupId>,
-    ) -> Self {
+    ) -> anyhow::Result<Self> {
         let mut members = HashMap::<GroupId, Shared<GroupKey>>::default();
         for id in used.filter(|id| id.0 >= GroupId::FIRST_GROUP.0) {
             members.entry(id).or_insert(Shared { name: None, users: 0 }).users += 1;
         }
         let mut groups = Self {
-            group_words,
-            adjacency_words,
-            used_words,
+            group_words: program.words("GROUPS")?,
+            adjacency_words: program.words("ADJACENCIES")?,
+            used_words: program.words("USED")?,
+            rewrites: Rewrites(program.words("REWRITES")?),
             group_pools: RANGES
                 .map(|ids| Pool::without(ids, |id| members.contains_key(&GroupId(id)))),
             adjacency_pool: Pool::new(0..0),
@@ -119,7 +122,7 @@ impl GroupTable {
         }
         let is_taken = |index| groups.adjacencies.contains_key(&index);
         groups.adjacency_pool = Pool::without(0..group::ADJACENCIES, is_taken);
-        groups
+        Ok(groups)
     }
 
     /// How many groups, and how many adjacencies, are in use.
@@ -220,7 +223,8 @@ impl GroupTable {
     ) -> impl Iterator<Item = (Option<&NextHop>, Option<Adjacency>)> {
         self.row(id).into_iter().map(|index| {
             let hop = self.adjacencies.get(&index).and_then(|shared| shared.name.as_ref());
-            (hop, Adjacency::from_bits(self.adjacency_words.get(index.into())))
+            let rewritten = self.rewrites.get(index).map(|rewrite| rewrite.adjacency);
+            (hop, rewritten.or(Adjacency::from_bits(self.adjacency_words.get(index.into()))))
         })
     }
 
@@ -246,17 +250,27 @@ impl GroupTable {
         std::mem::take(&mut self.new)
     }
 
-    /// Brings a hop's adjacency, if it has one, up to date with one store.
+    /// Brings a hop's adjacency, if it has one, up to date with one store, and then its rewrite.
     pub(crate) fn resolve(&self, hop: &NextHop, resolver: &Resolver<'_>) {
-        if let Some(&index) = self.indexes.get(hop) {
-            let bits = resolver.adjacency(hop).map_or(Adjacency::UNRESOLVED, Adjacency::bits);
-            let is_stale = bits != Adjacency::UNRESOLVED && resolver.is_dormant(hop);
-            if !is_stale {
-                self.used_words.set(index.into(), 0);
-            }
-            self.adjacency_words
-                .set(index.into(), if is_stale { bits | Adjacency::STALE } else { bits });
+        let Some(&index) = self.indexes.get(hop) else { return };
+        let adjacency = resolver.adjacency(hop);
+        let is_stale = adjacency.is_some() && resolver.is_dormant(hop);
+        if !is_stale {
+            self.used_words.set(index.into(), 0);
         }
+        let bits = adjacency.map_or(Adjacency::UNRESOLVED, Adjacency::bits);
+        self.adjacency_words
+            .set(index.into(), if is_stale { bits | Adjacency::STALE } else { bits });
+
+        // The program notes that a stale neighbour is in use only where it finds no rewrite.
+        let rewrite = |adjacency| Rewrite::new(adjacency, |slot| resolver.interfaces.read(slot));
+        self.rewrites.set(index, adjacency.filter(|_| !is_stale).and_then(rewrite));
+    }
+
+    /// This must come before any change to the interfaces, which the rewrites are derived from.
+    /// Each hop has its rewrite again once it is [resolved](Self::resolve).
+    pub(crate) fn clear_rewrites(&self) {
+        self.adjacencies.keys().for_each(|&index| self.rewrites.set(index, None));
     }
 }
 

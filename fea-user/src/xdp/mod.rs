@@ -1,17 +1,26 @@
 //! The XDP program and its maps.
 
 mod batch;
+mod bound;
 mod bpffs;
 mod btf;
+mod counters;
 mod direct;
 pub(crate) mod fast_path;
+pub(crate) mod filter;
 mod groups;
+pub(crate) mod interfaces;
+mod layout_1;
+mod link;
 mod pins;
 mod pool;
 pub(crate) mod ports;
 mod program;
 pub(crate) mod readback;
+mod rewrites;
+pub(crate) mod samples;
 mod shared;
+mod sys;
 pub(crate) mod tables;
 pub(crate) mod tracer;
 
@@ -22,6 +31,7 @@ pub(crate) use bpffs::capabilities_for_pins;
 pub use direct::build_direct_tables;
 pub(crate) use groups::Resolver;
 pub(crate) use pins::Pins;
+pub(crate) use program::Variant;
 pub use program::{Figures, LoadError, Program};
 
 /// How the program is attached to an interface.

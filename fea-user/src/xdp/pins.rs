@@ -5,21 +5,17 @@
 //! xorpedo/netns-COOKIE/native-IFINDEX, generic-IFINDEX
 //! ```
 
-use std::ffi::CString;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use xrl::process::Namespace;
 
+use super::link::XdpLink;
 use super::{Attachment, bpffs};
 use crate::kernel::IfIndex;
 
 const TOP: &str = "xorpedo";
-const BPF_OBJ_GET: libc::c_int = 7;
-const BPF_LINK_DETACH: libc::c_int = 34;
 
 /// Our directory, locked so that no other FEA takes it for abandoned.
 pub(crate) struct Pins {
@@ -27,39 +23,25 @@ pub(crate) struct Pins {
     _lock: File,
 }
 
-/// aya can neither ask for a link's interface nor detach a link that is pinned.
-fn bpf(command: libc::c_int, attributes: [u64; 2]) -> io::Result<libc::c_int> {
-    // SAFETY: the kernel reads the attributes, and for `BPF_OBJ_GET` the string that they point to.
-    let result = unsafe {
-        libc::syscall(libc::SYS_bpf, command, &raw const attributes, size_of_val(&attributes))
-    };
-    result.try_into().ok().filter(|&result| result >= 0).ok_or_else(io::Error::last_os_error)
-}
-
-fn open_object(path: &Path) -> io::Result<OwnedFd> {
-    let path = CString::new(path.as_os_str().as_bytes())?;
-    // SAFETY: the descriptor is new, and nothing else owns it.
-    bpf(BPF_OBJ_GET, [path.as_ptr() as u64, 0]).map(|raw| unsafe { OwnedFd::from_raw_fd(raw) })
-}
-
 /// Whether a pinned link's interface still exists.
 fn is_attached(path: &Path) -> bool {
-    let describe =
-        |link: OwnedFd| fs::read_to_string(format!("/proc/self/fdinfo/{}", link.as_raw_fd()));
-    !open_object(path).and_then(describe).is_ok_and(|facts| facts.contains("ifindex:\t0\n"))
+    !XdpLink::from_pin(path).is_ok_and(|link| link.is_defunct())
 }
 
-/// Takes a pinned link off its interface now. Unpinning alone would do it a little later.
+/// Takes a pinned link off its interface, and unpins it.
 pub(super) fn remove_link(path: &Path) {
-    if let Ok(link) = open_object(path) {
-        let [a, b, c, d] = link.as_raw_fd().to_ne_bytes();
-        drop(bpf(BPF_LINK_DETACH, [u64::from_ne_bytes([a, b, c, d, 0, 0, 0, 0]), 0]));
+    if let Ok(link) = XdpLink::from_pin(path) {
+        link.detach();
         drop(fs::remove_file(path));
     }
 }
 
 fn children(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+fn has_all(dir: &Path, names: &[&str]) -> bool {
+    names.iter().all(|name| dir.join(name).exists())
 }
 
 impl Pins {
@@ -105,9 +87,14 @@ impl Pins {
         self.dir.join(format!("layout-{}", fea_ebpf::LAYOUT))
     }
 
-    /// Whether all maps are here, in the layout that we know.
+    /// Whether all maps are here, in today's layout.
     pub(super) fn has_maps(&self) -> bool {
-        fea_ebpf::PINNED_MAPS.iter().all(|name| self.maps_dir().join(name).exists())
+        has_all(&self.maps_dir(), &fea_ebpf::LASTING_MAPS)
+    }
+
+    /// The directory of layout 1, if all its maps are here.
+    pub(super) fn layout_1(&self) -> Option<PathBuf> {
+        Some(self.dir.join("layout-1")).filter(|dir| has_all(dir, &fea_ebpf::PINNED_MAPS))
     }
 
     /// Of any layout. A program that is attached keeps its maps meanwhile.

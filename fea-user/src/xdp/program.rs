@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use anyhow::Context;
@@ -16,7 +16,9 @@ use tokio::io::unix::AsyncFd;
 use tokio_util::task::AbortOnDropHandle;
 use xrl::process::Namespace;
 
+use super::bound::Binder;
 use super::shared::{Word, Words};
+use crate::kernel::IfIndex;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xorpedo"));
 
@@ -72,31 +74,39 @@ pub struct Figures {
     pub jitted_bytes: u32,
 }
 
+/// Which copy of the program a port runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Variant {
+    /// The one for all ports, which sees only the tags that are in a frame.
+    Shared,
+    /// One that is bound to the port, and also gets a stripped tag from its driver.
+    Bound,
+}
+
 /// The XDP program in the kernel.
 pub struct Program {
     ebpf: Ebpf,
+    binder: Binder,
     logs: bool,
     relay: Option<AbortOnDropHandle<()>>,
-    /// Handles of those maps that have been taken and can be pinned.
-    lasting: Vec<(&'static str, MapData)>,
 }
 
 impl Program {
     /// The program logs each packet if the module `xdp` is at debug level now. Otherwise the level
     /// is a constant zero, and the verifier removes the logging code.
     pub fn load() -> Result<Self, LoadError> {
-        let mut program = Self::load_with(None)?;
+        let mut program = Self::load_with(Path::new(""), &[])?;
         program.start_log();
         Ok(program)
     }
 
-    /// Takes the maps that are `pinned` in a directory, if one is given, instead of new ones.
-    pub(super) fn load_with(pinned: Option<&Path>) -> Result<Self, LoadError> {
+    /// Takes the maps that are `pinned` in `dir` instead of new ones.
+    pub(super) fn load_with(dir: &Path, pinned: &[&'static str]) -> Result<Self, LoadError> {
         let logs = tracing::enabled!(target: "xdp", tracing::Level::DEBUG);
         let level = if logs { aya_log::Level::Debug as u8 } else { 0 };
         let (mut loader, seed) = (EbpfLoader::new(), hash_seed());
         loader.override_global("HASH_SEED", &seed, true);
-        for (name, dir) in fea_ebpf::PINNED_MAPS.into_iter().zip(pinned.into_iter().cycle()) {
+        for name in pinned {
             loader.map_pin_path(name, dir.join(name));
         }
         let mut ebpf =
@@ -104,7 +114,7 @@ impl Program {
         drop(loader);
         xdp(&mut ebpf)?.load().map_err(LoadError::from_loading)?;
         release_loader_memory();
-        Ok(Self { ebpf, logs, relay: None, lasting: Vec::new() })
+        Ok(Self { binder: Binder::new(OBJECT, &ebpf), ebpf, logs, relay: None })
     }
 
     /// This needs the event loop.
@@ -140,28 +150,30 @@ impl Program {
         link.try_into().map_err(io::Error::other)
     }
 
-    /// Takes the place of the program behind a link, between two packets.
-    pub(super) fn take_over(&mut self, link: FdLink) -> anyhow::Result<FdLink> {
-        let program = xdp(&mut self.ebpf)?;
-        let link = program.attach_to_link(link.try_into()?)?;
-        Ok(program.take_link(link)?.try_into()?)
+    /// Hands the copy of the program that `port` is to run to `action`.
+    pub(super) fn with_variant<T>(
+        &mut self,
+        variant: Variant,
+        port: IfIndex,
+        action: impl FnOnce(BorrowedFd<'_>) -> io::Result<T>,
+    ) -> anyhow::Result<T> {
+        Ok(match variant {
+            Variant::Shared => action(xdp(&mut self.ebpf)?.fd()?.as_fd()),
+            Variant::Bound => action(self.binder.load(port)?.as_fd()),
+        }?)
     }
 
     pub(super) fn take_map(&mut self, name: &'static str) -> anyhow::Result<Map> {
-        let map = self
-            .ebpf
-            .take_map(name)
-            .with_context(|| format!("the XDP object lacks the map {name}"))?;
-        if let Map::Array(data) | Map::PerCpuArray(data) | Map::LpmTrie(data) = &map
-            && fea_ebpf::PINNED_MAPS.contains(&name)
-        {
-            self.lasting.push((name, MapData::from_fd(data.fd().as_fd().try_clone_to_owned()?)?));
-        }
-        Ok(map)
+        let map = self.ebpf.take_map(name);
+        map.with_context(|| format!("the XDP object lacks the map {name}"))
     }
 
     pub(super) fn pin_maps(&self, dir: &Path) -> anyhow::Result<()> {
-        self.lasting.iter().try_for_each(|(name, map)| Ok(map.pin(dir.join(name))?))
+        for name in fea_ebpf::LASTING_MAPS {
+            let map = self.binder.map(name).with_context(|| format!("there is no map {name}"))?;
+            MapData::from_fd(map.try_clone()?)?.pin(dir.join(name))?;
+        }
+        Ok(())
     }
 
     /// Maps an array into our memory.

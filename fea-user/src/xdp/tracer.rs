@@ -7,13 +7,12 @@ use aya::{Ebpf, EbpfLoader};
 use fea_ebpf::tracing::{DeviceState, LossKey, Offsets};
 use xrl::process::Namespace;
 
-use super::btf::Btf;
+use super::btf::{self, Btf};
 use super::program::{LoadError, release_loader_memory};
 use crate::kernel::IfIndex;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/tracing"));
 
-const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const INSPECT_DEVICE: &str = "inspect_device";
 /// Each has a program of the same name.
 const TRACEPOINTS: [&str; 3] = ["xdp_redirect_err", "xdp_devmap_xmit", "xdp_exception"];
@@ -21,7 +20,7 @@ const TRACEPOINTS: [&str; 3] = ["xdp_redirect_err", "xdp_devmap_xmit", "xdp_exce
 /// Counts lost frames for as long as it exists.
 pub(crate) struct Tracer {
     ebpf: Ebpf,
-    device: Array<MapData, [u64; 3]>,
+    device: Array<MapData, [u64; 6]>,
     losses: PerCpuHashMap<MapData, [u32; 3], u64>,
 }
 
@@ -63,8 +62,10 @@ impl Tracer {
         };
         let run = program::<Xdp>(&mut self.ebpf, INSPECT_DEVICE).ok()?.test_run(options).ok()?;
 
-        let [uppers, has_rx_handler, peer_polls] = self.device.get(&0, 0).ok()?;
-        (run.return_value == XDP_PASS).then_some(DeviceState { uppers, has_rx_handler, peer_polls })
+        let [uppers, has_rx_handler, peer_polls, peer_features, peer_vlans @ ..] =
+            self.device.get(&0, 0).ok()?;
+        let state = DeviceState { uppers, has_rx_handler, peer_polls, peer_features, peer_vlans };
+        (run.return_value == XDP_PASS).then_some(state)
     }
 
     /// The frames lost so far. The kernel may forget a kind of loss, which then starts from zero.
@@ -88,9 +89,15 @@ fn offsets() -> anyhow::Result<Offsets> {
     const NETDEV_ALIGN: u64 = 32;
     const XDP_MODE_DRV: u64 = 1;
 
-    let bytes = std::fs::read(KERNEL_BTF).with_context(|| format!("cannot read {KERNEL_BTF}"))?;
-    let btf = Btf::parse(&bytes).with_context(|| format!("cannot parse {KERNEL_BTF}"))?;
+    let bytes = btf::read_kernel()?;
+    let btf = Btf::of_kernel(&bytes)?;
     let device = |member| btf.offset("net_device", member);
+    let vlans = || {
+        let arrays =
+            btf.offset("vlan_info", "grp")? + btf.offset("vlan_group", "vlan_devices_arrays")?;
+        anyhow::Ok((device("vlan_info")?, arrays))
+    };
+    let (device_vlans, vlan_arrays) = vlans().unwrap_or_default();
     Ok(Offsets {
         buffer_queue: btf.offset("xdp_buff", "rxq")?,
         queue_device: btf.offset("xdp_rxq_info", "dev")?,
@@ -101,6 +108,8 @@ fn offsets() -> anyhow::Result<Offsets> {
         device_rx_handler: device("rx_handler")?,
         device_features: device("features")?,
         device_native_xdp: device("xdp_state")? + XDP_MODE_DRV * btf.size("bpf_xdp_entity")?,
+        device_vlans,
+        vlan_arrays,
         device_private: btf.size("net_device")?.next_multiple_of(NETDEV_ALIGN),
         namespace_cookie: btf.offset("net", "net_cookie")?,
     })

@@ -14,7 +14,7 @@ use xrl_interfaces::{Family, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1, 
 use crate::candidate::Candidate;
 use crate::config::Config;
 use crate::inspect;
-use crate::speaker::{Batch, Speaker};
+use crate::speaker::{BatchWithBackups, Speaker};
 use crate::wire::Cease;
 
 /// The name under which the speaker awaits the RIB's dump, which has the routes of all protocols.
@@ -98,8 +98,8 @@ impl Protocol for Bgp {
 
     fn next_routes(&mut self) -> Option<RouteBatch> {
         // The smaller table goes first, so that the larger never keeps it waiting.
-        let ipv6 = self.speaker.next_batch6().map(route_batch);
-        ipv6.or_else(|| self.speaker.next_batch4().map(route_batch))
+        let ipv6 = self.speaker.next_routes6().map(route_batch);
+        ipv6.or_else(|| self.speaker.next_routes4().map(route_batch))
     }
 
     fn has_sent_all_routes(&mut self, version: Version) -> bool {
@@ -153,13 +153,15 @@ impl Process for Bgp {
     }
 }
 
-fn route_batch<F: Family>(batch: Batch<F>) -> RouteBatch {
+fn route_batch<F: Family>(BatchWithBackups { batch, backups }: BatchWithBackups<F>) -> RouteBatch {
     let mut routes = RouteBatch::new(Version::of_family::<F>(), Safi::Unicast);
     // Position 0 stands for a withdrawal.
     let mut groups = vec![None];
-    for group in &batch.ways {
+    for (group, backup) in batch.ways.iter().zip(backups) {
         let next_hops = group.next_hops.iter().map(|&gateway| NextHop::via(gateway.into()));
-        groups.push(routes.add_group(group.internal.into(), next_hops.collect()));
+        // The RIB uses a next hop with a higher metric only when it cannot reach the others.
+        let backup = backup.map(|gateway| NextHop { metric: 1, ..NextHop::via(gateway.into()) });
+        groups.push(routes.add_group(group.internal.into(), next_hops.chain(backup).collect()));
     }
 
     let changes = batch.networks.into_iter().zip(batch.choices);

@@ -17,13 +17,13 @@ use crate::inspect::{items, state, text};
 #[command(name = "xorp_bgp_show", version)]
 pub struct Flags {
     #[command(subcommand)]
-    subject: Subject,
+    command: Command,
     #[command(flatten)]
     report: ReportFlags,
 }
 
 #[derive(Subcommand)]
-enum Subject {
+enum Command {
     /// One line for each peer
     Peers,
     /// Everything about each peer, or about one
@@ -43,20 +43,20 @@ enum Subject {
 }
 
 pub fn main() -> ExitCode {
-    let Flags { subject, report } = Flags::parse();
-    report::main(&report, async |xrl, out| match &subject {
-        Subject::Peers => peers(xrl, out).await,
-        Subject::Detail { peer } => detail(xrl, peer.as_deref(), out).await,
-        Subject::Routes { destination } => {
+    let Flags { command, report } = Flags::parse();
+    report::main(&report, async |xrl, out| match &command {
+        Command::Peers => peers(xrl, out).await,
+        Command::Detail { peer } => detail(xrl, peer.as_deref(), out).await,
+        Command::Routes { destination } => {
             routes(xrl, ("all", ""), destination.as_deref(), out).await
         }
-        Subject::Received { peer, destination } => {
+        Command::Received { peer, destination } => {
             routes(xrl, ("received", peer), destination.as_deref(), out).await
         }
-        Subject::Advertised { peer, destination } => {
+        Command::Advertised { peer, destination } => {
             routes(xrl, ("advertised", peer), destination.as_deref(), out).await
         }
-        Subject::Clear { how, peer } => {
+        Command::Clear { how, peer } => {
             let count =
                 control::Client::new(xrl, "bgp").clear(peer.as_deref().unwrap_or(""), how).await?;
             ensure!(count > 0, "no such peering is up and able to do that");
@@ -105,6 +105,11 @@ async fn detail(xrl: &Router, only: Option<&str>, out: &mut Report) -> anyhow::R
             let lacking = items(&peer["lacks_policy"]).iter().map(text).join(" or ");
             let blocked = (!lacking.is_empty())
                 .then(|| format!("no {lacking} policy, and require-policy is on"));
+            let group = |(name, family)| {
+                peer["update_groups"][family].as_u64().map(|number| format!("{number} for {name}"))
+            };
+            let groups =
+                [("IPv4", "ipv4"), ("IPv6", "ipv6")].into_iter().filter_map(group).join(", ");
             let all = [
                 ("Description", text(&peer["description"])),
                 ("State", format!("{} for {}", state(peer), uptime(seconds))),
@@ -115,6 +120,7 @@ async fn detail(xrl: &Router, only: Option<&str>, out: &mut Report) -> anyhow::R
                 ("Capabilities", text(&session["capabilities"])),
                 ("IPv4 routes", counts("ipv4")),
                 ("IPv6 routes", counts("ipv6")),
+                ("Update group", groups),
                 ("Routes held back", blocked.unwrap_or_default()),
                 ("Prefix limit", text(&peer["prefix_limit"])),
                 ("Updates", format!("{received} received, {faulty} of them faulty; {sent} sent")),

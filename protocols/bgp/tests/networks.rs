@@ -198,8 +198,10 @@ impl Network {
 
     fn installed_routes(&self, router: u8) -> BTreeMap<IpNet, BTreeSet<IpAddr>> {
         let routes = self.simulator.routes(self.id(router)).iter();
+        // A backup has a higher metric.
+        let in_use = |one: &kit::routes::NextHop| (one.metric == 0).then_some(one.gateway);
         routes
-            .map(|(&net, route)| (net, route.next_hops.iter().map(|one| one.gateway).collect()))
+            .map(|(&net, route)| (net, route.next_hops.iter().filter_map(in_use).collect()))
             .collect()
     }
 

@@ -3,12 +3,21 @@
 
 use std::process::ExitCode;
 
+use xrl::process::check::{Checker, run_or_check};
 use xrl::process::{FinderLost, Privileges};
 use xrl::{Event, Events, Router, Status};
 use xrl_interfaces::targets;
 
 pub fn main() -> ExitCode {
-    xrl::process::run("Routing policies", targets::policy::SPEC, Privileges::NONE, run)
+    run_or_check("Routing policies", targets::policy::SPEC, Privileges::NONE, run, check)
+}
+
+async fn check(checker: &mut Checker) -> anyhow::Result<()> {
+    let mut store = policy_eval::Store::default();
+    while let Some(xrl) = checker.next_xrl()? {
+        checker.call(&xrl, |calls| targets::policy::dispatch(&mut store, calls)).await?;
+    }
+    Ok(())
 }
 
 async fn run(router: Router, mut events: Events) -> anyhow::Result<()> {

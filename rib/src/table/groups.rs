@@ -8,7 +8,7 @@ use xrl_interfaces::Family;
 
 use crate::route::{NextHop, NextHops, Paths, Target, Unusable};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct GroupId(u32);
 
 impl GroupId {

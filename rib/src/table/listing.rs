@@ -23,9 +23,9 @@ pub type PrefixRoutes<'a, F> = (<F as Family>::Net, SmallVec<[RouteStatus<'a, F>
 pub(super) fn prefix_routes<'a, F: Family>(
     selector: &'a Selector<F>,
     resolver: &'a Resolver<F>,
-    (net, candidates): (F::Net, &Candidates),
+    (net, candidates): (F::Net, &[Candidate]),
 ) -> PrefixRoutes<'a, F> {
-    let mut candidates = candidates.clone();
+    let mut candidates = Candidates::from_slice(candidates);
     candidates.sort_by_key(|one| (selector.route(one).is_err(), selector.rank(one)));
 
     let status = |candidate: &Candidate| RouteStatus {

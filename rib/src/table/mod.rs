@@ -9,6 +9,7 @@
 //! Each part owns its state, and only [`Table`] passes data from one to the next. Its methods that
 //! change routes are in this file, and those that report them are in `output.rs`.
 
+mod candidate_lists;
 mod deprecated;
 mod distances;
 mod error;

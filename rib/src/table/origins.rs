@@ -8,7 +8,7 @@ use crate::route::{Distance, Origin, Scope};
 /// The protocol of the routes that the RIB makes from the interfaces' addresses.
 pub const CONNECTED: &str = "connected";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct OriginId(u8);
 
 impl OriginId {

@@ -19,7 +19,7 @@ impl<F: Family> Table<F> {
 
     /// The processes that have a route for exactly this prefix.
     pub fn owners(&self, net: F::Net) -> impl Iterator<Item = &Instance> {
-        let candidates = self.routes.prefixes().get(&net).into_iter().flatten();
+        let candidates = self.routes.get(net).iter();
         candidates.filter_map(|one| self.routes.selector.origins.get(one.origin).owner.as_ref())
     }
 
@@ -29,14 +29,14 @@ impl<F: Family> Table<F> {
         range: F::Net,
         after: Option<F::Net>,
     ) -> impl Iterator<Item = PrefixRoutes<'_, F>> {
-        let rest = self.routes.prefixes().iter_from(&after.unwrap_or(range), after.is_none());
+        let rest = self.routes.iter_from(after.unwrap_or(range), after.is_none());
         rest.take_while(move |(net, _)| range.contains(net))
             .map(|entry| prefix_routes(&self.routes.selector, &self.resolver, entry))
     }
 
     /// The prefixes that contain `net`, the shortest first.
     pub fn covering(&self, net: F::Net) -> Vec<PrefixRoutes<'_, F>> {
-        let covering = self.routes.prefixes().cover(&net);
+        let covering = self.routes.cover(net);
         covering.map(|entry| prefix_routes(&self.routes.selector, &self.resolver, entry)).collect()
     }
 

@@ -188,7 +188,7 @@ impl<F: Family> Resolver<F> {
         gateway: F::Addr,
         reached: impl Fn(F::Addr) -> bool,
     ) -> Option<(&'a Candidate, Vec<&NextHop<F>>)> {
-        let covering = routes.prefixes().cover_values(&F::Net::from(gateway));
+        let covering = routes.cover(F::Net::from(gateway)).map(|(_, candidates)| candidates);
         let best = covering.filter_map(|candidates| {
             let interior =
                 candidates.iter().filter(|one| routes.selector.origins.is_interior(one.origin));

@@ -9,8 +9,8 @@ use super::groups::GroupId;
 use super::origins::{OriginId, Origins};
 use crate::route::{Distance, Metric, Paths, Route, SetId, Tag, Unusable};
 
-/// One protocol's route for a prefix. A full table holds a million, so it only points to things.
-#[derive(Clone, Copy, Debug)]
+/// One protocol's route for a prefix. Many prefixes have equal ones, which are kept once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Candidate {
     pub origin: OriginId,
     pub group: GroupId,

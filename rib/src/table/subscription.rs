@@ -2,6 +2,7 @@
 //! one entry for each prefix at most.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use prefix_trie::Prefix;
 use xrl_interfaces::Family;
@@ -45,7 +46,9 @@ pub struct Subscription<F: Family> {
     within: F::Net,
     dump: Dump<F::Net>,
     /// For each changed prefix, the route that the subscriber was last sent.
-    changed: BTreeMap<F::Net, Option<Route<F>>>,
+    changed: BTreeMap<F::Net, Option<Rc<Route<F>>>>,
+    /// The route that was noted last. When a table changes, most prefixes have had the same.
+    latest: Option<Rc<Route<F>>>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -74,6 +77,7 @@ impl<F: Family> Subscription<F> {
             within,
             dump: Dump::NotBegun,
             changed: BTreeMap::new(),
+            latest: None,
         }
     }
 
@@ -85,7 +89,11 @@ impl<F: Family> Subscription<F> {
             Dump::Done => true,
         };
         if sent && self.within.contains(&net) {
-            self.changed.entry(net).or_insert_with(|| selector.select(&self.source, candidates));
+            self.changed.entry(net).or_insert_with(|| {
+                let route = selector.select(&self.source, candidates)?;
+                self.latest.take_if(|latest| **latest != route || latest.set != route.set);
+                Some(Rc::clone(self.latest.get_or_insert_with(|| Rc::new(route))))
+            });
         }
     }
 
@@ -109,9 +117,10 @@ impl<F: Family> Subscription<F> {
     }
 
     fn take_changes(&mut self, routes: &RouteStore<F>, limit: usize) -> Vec<Change<F>> {
-        let current = |net| routes.selector.select(&self.source, routes.prefixes().get(&net)?);
+        let current = |net| routes.selector.select(&self.source, routes.get(net));
         let due = std::iter::from_fn(|| self.changed.pop_first()).take(limit);
-        due.map(|(net, old)| Change { net, old, new: current(net) }).collect()
+        due.map(|(net, old)| Change { net, old: old.map(Rc::unwrap_or_clone), new: current(net) })
+            .collect()
     }
 
     fn continue_dump(
@@ -122,8 +131,8 @@ impl<F: Family> Subscription<F> {
     ) {
         let within = self.within;
         let rest = match self.dump {
-            Dump::NotBegun => routes.prefixes().iter_from(&within, true),
-            Dump::Through(last) => routes.prefixes().iter_from(&last, false),
+            Dump::NotBegun => routes.iter_from(within, true),
+            Dump::Through(last) => routes.iter_from(last, false),
             Dump::Done => return,
         };
         let mut rest = rest.take_while(|(net, _)| within.contains(net));

@@ -65,6 +65,18 @@ impl Diagnostics {
         }
     }
 
+    /// Adds a warning. The last that there is room for says that more follow.
+    pub(crate) fn warn(&mut self, warning: Diagnostic) {
+        const WARNINGS: usize = 100;
+        match self.0.len() {
+            ..WARNINGS => self.0.push(warning),
+            WARNINGS => {
+                self.0.push(Diagnostic::new(warning.place, "further warnings are not shown"));
+            }
+            _ => {}
+        }
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.0.len() >= crate::limits::ERRORS
     }

@@ -47,6 +47,10 @@ pub(crate) struct Lexer<'a> {
     rest: &'a str,
     place: Place,
     punctuation: Punctuation,
+    /// The text of the last `/** annotation */` that was passed.
+    pub annotation: Option<String>,
+    /// Where each string that holds the end of a line begins, and the line on which it ends.
+    pub long_strings: Vec<(Place, u32)>,
 }
 
 const CURLY_QUOTES: [char; 3] = ['“', '”', '„'];
@@ -58,7 +62,8 @@ fn is_blank(c: char) -> bool {
 
 impl<'a> Lexer<'a> {
     pub(crate) fn new(text: &'a str, punctuation: Punctuation) -> Self {
-        Self { rest: text, place: Place { line: 1, column: 1 }, punctuation }
+        let place = Place { line: 1, column: 1 };
+        Self { rest: text, place, punctuation, annotation: None, long_strings: Vec::new() }
     }
 
     fn take(&mut self, bytes: usize) -> &'a str {
@@ -94,9 +99,11 @@ impl<'a> Lexer<'a> {
                     let length = self.rest[2..].find("*/").ok_or_else(|| {
                         Diagnostic::new(place, "this comment never ends").help("close it with */")
                     })?;
-                    if self.take(length + 4).contains('\n') {
+                    let comment = self.take(length + 4);
+                    if comment.contains('\n') {
                         return Ok(Token::NewLine);
                     }
+                    self.annotation = read_annotation(comment).or(self.annotation.take());
                     continue;
                 }
                 '#' | '%' if first == '#' || self.rest.starts_with("%%") => {
@@ -133,7 +140,8 @@ impl<'a> Lexer<'a> {
         Ok(Word { text: text.into(), quoted: false, place })
     }
 
-    /// `\"`, `\\`, `\n` and `\r` are escapes; any other backslash stands for itself.
+    /// `\"`, `\\`, `\n`, `\r` and a control character's `\u001b` are escapes. Any other backslash
+    /// stands for itself.
     fn string(&mut self) -> Result<Word<'a>, Diagnostic> {
         let place = self.place;
         self.take(1);
@@ -151,6 +159,7 @@ impl<'a> Lexer<'a> {
                 [_, b'\\', ..] => ('\\', 2),
                 [_, b'n', ..] => ('\n', 2),
                 [_, b'r', ..] => ('\r', 2),
+                _ if let Some(control) = escaped_control(self.rest) => (control, 6),
                 _ => ('\\', 1),
             };
             self.take(length);
@@ -158,8 +167,55 @@ impl<'a> Lexer<'a> {
             text.to_mut().push_str(self.take_until(|c| c == '"' || c == '\\'));
         }
         self.take(1);
+        if self.place.line > place.line {
+            self.check_long_string(place)?;
+        }
         Ok(Word { text, quoted: true, place })
     }
+
+    /// A string may hold several lines. But a quote with a word right behind it was meant to open
+    /// another string, so the one that it closes lacks its own.
+    fn check_long_string(&mut self, start: Place) -> Result<(), Diagnostic> {
+        let may_follow = |c: char| is_blank(c) || matches!(c, ';' | '{' | '}' | ',' | '#');
+        if !(self.rest.is_empty()
+            || self.rest.starts_with(may_follow)
+            || self.rest.starts_with("/*"))
+        {
+            return Err(Diagnostic::new(start, "this string lacks its closing quote")
+                .help("close it with \""));
+        }
+        self.long_strings.push((start, self.place.line));
+        Ok(())
+    }
+}
+
+/// The control character whose escape, as the shell prints it, `text` starts with.
+fn escaped_control(text: &str) -> Option<char> {
+    let digits = text.strip_prefix("\\u00")?.get(..2).filter(|digits| !digits.starts_with('+'))?;
+    Some(char::from(u8::from_str_radix(digits, 16).ok()?)).filter(|&c| c.is_control() && c != '\0')
+}
+
+/// The text of a comment that has the form of an annotation.
+fn read_annotation(comment: &str) -> Option<String> {
+    let inside = comment.strip_prefix("/**")?.strip_suffix(" */")?;
+    let mut rest = if inside.is_empty() { inside } else { inside.strip_prefix(' ')? }.chars();
+    let mut text = String::new();
+    while let Some(c) = rest.next() {
+        let escaped = match (c, rest.clone().next()) {
+            ('\\', Some('n')) => Some('\n'),
+            ('\\', Some('r')) => Some('\r'),
+            ('\\', Some(next @ ('\\' | '/'))) => Some(next),
+            _ => None,
+        };
+        text.push(escaped.inspect(|_| _ = rest.next()).unwrap_or(c));
+    }
+    Some(text).filter(|text| text.len() <= VALUE_BYTES)
+}
+
+/// `text` as a comment that is kept with the statement after it, and reads back as it is.
+pub fn annotation(text: &str) -> String {
+    let one_line = text.replace('\\', "\\\\").replace('\n', "\\n").replace('\r', "\\r");
+    format!("/** {} */", one_line.replace("*/", "*\\/"))
 }
 
 fn check_length(text: &str, place: Place) -> Result<(), Diagnostic> {
@@ -196,7 +252,7 @@ pub fn split_words(line: &str) -> Result<Vec<Word<'_>>, Diagnostic> {
 }
 
 /// `text` in quotes, so that it reads back as it is.
-pub(crate) fn in_quotes(text: &str) -> impl fmt::Display {
+pub fn in_quotes(text: &str) -> impl fmt::Display {
     fmt::from_fn(move |f| {
         f.write_char('"')?;
         text.chars().try_for_each(|c| match c {

@@ -18,7 +18,7 @@ mod value;
 
 pub use diagnostic::{Diagnostic, Diagnostics, Place, suggest};
 pub use encoding::decode;
-pub use lexer::{Word, quote, split_words};
+pub use lexer::{Word, annotation, in_quotes, quote, split_words};
 pub use plan::CommitPlan;
 #[expect(deprecated, reason = "release 0.1.0 has this name here")]
 pub use plan::Plan;

@@ -6,8 +6,11 @@ use crate::diagnostic::{quoted, suggest};
 use crate::lexer::{Lexer, Token};
 use crate::{Config, Diagnostic, Place, Templates, Word};
 
-const DIRECTIVES: [&str; 6] =
-    ["%command", "%json", "%module", "%nomore_mode", "%opt_parameter", "%tag"];
+const DIRECTIVES: [&str; 7] =
+    ["%command", "%json", "%module", "%nomore_mode", "%opt_parameter", "%option", "%tag"];
+
+/// Each order of a command's options is a command of its own, so they must be few.
+const MAX_OPTIONS: usize = 5;
 
 /// What one word of a command may be.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +32,11 @@ impl Part {
             None => Self::Keywords(split(text, '|')),
         }
     }
+
+    /// Whether it takes all words up to the next keyword, as `<expression...>` does.
+    pub fn is_phrase(&self) -> bool {
+        matches!(self, Self::Any(name) if name.ends_with("...>"))
+    }
 }
 
 impl Config {
@@ -36,7 +44,8 @@ impl Config {
     pub fn names(&self, templates: &Templates, path: &[String]) -> Vec<&str> {
         let steps = path.iter().filter(|step| *step != "*");
         let nodes = steps.fold(vec![self.root()], |nodes, name| {
-            nodes.into_iter().flat_map(|node| node.named(templates, name)).collect()
+            let children = nodes.into_iter().flat_map(|node| node.named(templates, name));
+            children.filter(|node| !node.is_inactive()).collect()
         });
         nodes.into_iter().map(|node| node.value()).collect()
     }
@@ -87,12 +96,38 @@ impl Command {
     }
 }
 
+/// A keyword and a value that may follow a command.
+struct ValueOption {
+    keyword: String,
+    value: Part,
+    help: String,
+}
+
+/// Adds the commands that go on from `start` with one or more of `options`, in any order.
+fn add_options(start: &Command, options: &[&ValueOption], commands: &mut Vec<Command>) {
+    for (index, ValueOption { keyword, value, help }) in options.iter().enumerate() {
+        let mut longer = Command { help: help.clone(), ..start.clone() };
+        longer.parts.push(Part::Keywords(vec![keyword.clone()]));
+        commands.push(Command { program: Vec::new(), ..longer.clone() });
+
+        longer.parts.push(value.clone());
+        let argument = format!("--{keyword}=${}", longer.parts.len());
+        if longer.is_runnable() {
+            let operands = longer.program.iter().position(|word| word == "--");
+            longer.program.insert(operands.unwrap_or(longer.program.len()), argument);
+        }
+        add_options(&longer, &[&options[..index], &options[index + 1..]].concat(), commands);
+        commands.push(longer);
+    }
+}
+
 /// One block, before its tags are known.
 #[derive(Default)]
 struct Block<'a> {
     command: Command,
     help: Option<Word<'a>>,
     options: Vec<(String, Option<Word<'a>>)>,
+    value_options: Vec<(String, Part, Option<Word<'a>>)>,
     tags: HashMap<String, String>,
 }
 
@@ -115,6 +150,13 @@ impl<'a> Block<'a> {
                 self.help = help;
             }
             ("%opt_parameter", [option]) => self.options.push((option.clone(), help)),
+            ("%option", [_, _]) if self.value_options.len() == MAX_OPTIONS => {
+                let message = format!("a command has {MAX_OPTIONS} options at most");
+                return Err(Diagnostic::new(name.place, message));
+            }
+            ("%option", [keyword, value]) => {
+                self.value_options.push((keyword.clone(), Part::parse(value), help));
+            }
             ("%module", [module]) => self.command.module = Some(module.clone()),
             ("%json", [flag]) => self.command.json = Some(flag.clone()),
             ("%nomore_mode", []) => self.command.no_more = true,
@@ -131,7 +173,7 @@ impl<'a> Block<'a> {
         Ok(())
     }
 
-    /// The command, and a longer one for each optional parameter.
+    /// The command, and longer ones for its optional parameters and its options.
     fn finish(self, commands: &mut Vec<Command>) -> Result<(), Diagnostic> {
         let text = |help: &Option<Word<'_>>| match help {
             Some(tag) if !tag.quoted => self.tags.get(&*tag.text).cloned().ok_or_else(|| {
@@ -146,6 +188,12 @@ impl<'a> Block<'a> {
             longer.program.extend(longer.is_runnable().then(|| option.clone()));
             commands.push(longer);
         }
+
+        let mut options = Vec::new();
+        for (keyword, value, help) in self.value_options.iter().cloned() {
+            options.push(ValueOption { keyword, value, help: text(&help)? });
+        }
+        add_options(&self.command, &options.iter().collect::<Vec<_>>(), commands);
         Ok(())
     }
 }

@@ -5,13 +5,22 @@ use std::collections::VecDeque;
 use crate::lexer::{Lexer, Token};
 use crate::limits::NESTING;
 use crate::path::{Reader, Segment, Values, name_length};
-use crate::template::NodeKind;
+use crate::template::{DefinitionId, NodeKind};
 use crate::{Diagnostic, Diagnostics, Place, Templates, Type, Word};
+
+/// What is written before a node's name.
+#[derive(Default)]
+pub(crate) struct Tags {
+    /// From `inactive:` or `active:`.
+    pub inactive: Option<bool>,
+    /// An empty one removes the node's annotation.
+    pub annotation: Option<String>,
+}
 
 /// Follows the parser down and up the tree.
 pub(crate) trait Visitor {
     /// The parser has gone down to the last segment of `path`.
-    fn enter(&mut self, path: &[Segment]);
+    fn enter(&mut self, path: &[Segment], tags: Tags);
     /// It is about to go back up from there.
     fn leave(&mut self, path: &[Segment]);
 }
@@ -29,6 +38,7 @@ struct Parser<'a, V> {
     values: Values,
     visitor: &'a mut V,
     errors: Diagnostics,
+    warnings: &'a mut Diagnostics,
     blocks: Vec<Block>,
     /// To the end of the last statement, whose block may open on a later line.
     path: Vec<Segment>,
@@ -42,14 +52,17 @@ pub(crate) fn parse(
     text: &str,
     values: Values,
     visitor: &mut impl Visitor,
+    warnings: &mut Diagnostics,
 ) -> Diagnostics {
-    let (errors, blocks, path) = Default::default();
+    let (errors, blocks, path, last_statement) = Default::default();
     let mut parser =
-        Parser { templates, text, values, visitor, errors, blocks, path, last_statement: None };
-    if let Err(fatal) = parser.run(&mut Lexer::new(text, |_| false)) {
+        Parser { templates, text, values, visitor, errors, warnings, blocks, path, last_statement };
+    let mut lexer = Lexer::new(text, |_| false);
+    if let Err(fatal) = parser.run(&mut lexer) {
         parser.errors.push(fatal);
     }
     parser.rise_to(0);
+    parser.report_long_strings(&lexer.long_strings);
     parser.errors
 }
 
@@ -57,20 +70,27 @@ impl<V: Visitor> Parser<'_, V> {
     fn run(&mut self, lexer: &mut Lexer<'_>) -> Result<(), Diagnostic> {
         /// More than any path has.
         const WORDS: usize = 1024;
-        let mut words = VecDeque::new();
+        let (mut words, mut annotation) = (VecDeque::new(), None);
         while !self.errors.is_full() {
             let token = match lexer.next()? {
                 Token::Word(word) if words.len() >= WORDS => {
                     return Err(Diagnostic::new(word.place, "this line has too many words"));
                 }
                 Token::Word(word) => {
+                    if words.is_empty() {
+                        annotation = lexer.annotation.take();
+                    }
                     words.push_back(word);
                     continue;
                 }
                 token => token,
             };
+            if !words.is_empty() || matches!(token, Token::Close(_)) {
+                // An annotation that stands before no statement is an ordinary comment.
+                lexer.annotation = None;
+            }
             if !words.is_empty() {
-                self.statement(&mut words);
+                self.statement(&mut words, annotation.take());
                 words.clear();
             }
             match token {
@@ -92,6 +112,20 @@ impl<V: Visitor> Parser<'_, V> {
             }
         }
         Ok(())
+    }
+
+    /// A string of several lines may have swallowed statements, and be the cause of errors below it.
+    fn report_long_strings(&mut self, strings: &[(Place, u32)]) {
+        let describe = |&(start, last_line): &(Place, u32)| {
+            Diagnostic::new(start, format_args!("this string runs on to line {last_line}"))
+                .help("is its closing quote missing?")
+        };
+        let first_error = self.errors.0.iter().map(|error| error.place).min();
+        let cause = strings.iter().rfind(|string| Some(string.0) <= first_error);
+        self.errors.0.splice(..0, cause.map(describe));
+        for string in strings {
+            self.warnings.warn(describe(string));
+        }
     }
 
     fn open(&mut self, place: Place) -> Result<(), Diagnostic> {
@@ -116,23 +150,40 @@ impl<V: Visitor> Parser<'_, V> {
         }
     }
 
-    fn statement(&mut self, words: &mut VecDeque<Word<'_>>) {
+    fn statement(&mut self, words: &mut VecDeque<Word<'_>>, annotation: Option<String>) {
         self.last_statement = Some(false);
         let Some(depth) = self.blocks.last().map_or(Some(0), |block| block.depth) else { return };
         self.rise_to(depth);
+        let mut tags = Tags { inactive: None, annotation };
         while let Some(name) = words.pop_front() {
+            if !name.quoted && matches!(&*name.text, "inactive:" | "active:") && self.is_tag(&name)
+            {
+                if words.is_empty() {
+                    let message = format!("{:?} must be followed by a statement", name.text);
+                    return self.errors.push(Diagnostic::new(name.place, message));
+                }
+                tags.inactive = Some(name.text == "inactive:");
+                continue;
+            }
             if self.path.len() > depth && self.is_next_leaf(&name) {
                 self.rise_to(self.path.len() - 1);
             }
             let reader =
                 Reader { templates: self.templates, above: &self.path, values: self.values };
-            match reader.segment(name, words) {
+            match reader.segment(name, words, self.warnings) {
                 Ok(segment) => self.path.push(segment),
                 Err(error) => return self.errors.push(self.without_secrets(error)),
             }
-            self.visitor.enter(&self.path);
+            self.visitor.enter(&self.path, std::mem::take(&mut tags));
         }
         self.last_statement = Some(true);
+    }
+
+    /// A template may have a leaf of its own that is called `active` or `inactive`.
+    fn is_tag(&self, word: &Word<'_>) -> bool {
+        let parent = self.path.last().map_or(DefinitionId::ROOT, |segment| segment.definition);
+        let is_child = self.templates.variants(parent, word.text.trim_end_matches(':')).next();
+        is_child.is_none() && !self.is_next_leaf(word)
     }
 
     /// Errors are logged, and a password whose quotes are wrong reads as further words of its line.

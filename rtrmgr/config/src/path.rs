@@ -3,12 +3,14 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::net::IpAddr;
 
 use compact_str::CompactString;
+use ipnet::IpNet;
 
 use crate::diagnostic::{quoted, suggest};
 use crate::template::{Ban, DefinitionId, NodeKind};
-use crate::{Diagnostic, Operator, Place, Templates, Type, Word, quote};
+use crate::{Diagnostic, Diagnostics, Operator, Place, Templates, Type, Word, quote};
 
 /// One step down the tree.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,11 +53,23 @@ pub fn parse<'a>(
     words: impl IntoIterator<Item = Word<'a>>,
     values: Values,
 ) -> Result<Vec<Segment>, Diagnostic> {
+    Ok(parse_with_warnings(templates, base, words, values)?.0)
+}
+
+/// Like [`parse`], but also says which values do not mean what they seem to.
+pub fn parse_with_warnings<'a>(
+    templates: &Templates,
+    base: &[Segment],
+    words: impl IntoIterator<Item = Word<'a>>,
+    values: Values,
+) -> Result<(Vec<Segment>, Diagnostics), Diagnostic> {
     let (mut path, mut words) = (base.to_vec(), VecDeque::from_iter(words));
+    let mut warnings = Diagnostics::default();
     while let Some(name) = words.pop_front() {
-        path.push(Reader { templates, above: &path, values }.segment(name, &mut words)?);
+        let reader = Reader { templates, above: &path, values };
+        path.push(reader.segment(name, &mut words, &mut warnings)?);
     }
-    Ok(path)
+    Ok((path, warnings))
 }
 
 /// Reads the segment that comes after `above`.
@@ -88,6 +102,7 @@ impl Reader<'_> {
         &self,
         name: Word<'w>,
         words: &mut VecDeque<Word<'w>>,
+        warnings: &mut Diagnostics,
     ) -> Result<Segment, Diagnostic> {
         let length = name_length(&name);
         let (name, attached) = name.split(length);
@@ -118,7 +133,12 @@ impl Reader<'_> {
             && operator.is_none()
             && matches!(self.templates[definition].shape, NodeKind::Leaf(_));
         match words.pop_front() {
-            Some(word) => self.choose_variant(&name.text, &word, &mut segment)?,
+            Some(word) => {
+                self.choose_variant(&name.text, &word, &mut segment)?;
+                if let Some(warning) = self.host_bits(&name.text, &word, &segment) {
+                    warnings.warn(warning);
+                }
+            }
             None if self.values == Values::Optional => return Ok(segment),
             None if is_flag => segment.value = Some("true".into()),
             None => {
@@ -198,8 +218,26 @@ impl Reader<'_> {
                 Diagnostic::new(word.place, message).help(self.expected(name))
             })?;
         (segment.definition, segment.value, segment.value_place) =
-            (definition, Some(value), word.place);
+            (definition, Some(self.templates[definition].respell(value)), word.place);
         Ok(())
+    }
+
+    /// Warns of a prefix whose address has lost bits to its length.
+    fn host_bits(&self, name: &str, typed: &Word<'_>, segment: &Segment) -> Option<Diagnostic> {
+        let kind = self.templates[segment.definition].shape.value_type()?;
+        let meant = segment.value.as_ref().filter(|&meant| *meant != typed.text)?;
+        let address = |prefix: &str| prefix.split_once('/')?.0.parse::<IpAddr>().ok();
+        let host =
+            address(&typed.text).filter(|_| matches!(kind, Type::Ipv4Net | Type::Ipv6Net))?;
+        (Some(host) != address(meant)).then(|| {
+            let message = format!(
+                "{} has bits set beyond its length, so it means {meant} for {}",
+                quoted(&typed.text),
+                self.describe(name)
+            );
+            let help = format!("write {meant}, or {} for that one address", IpNet::from(host));
+            Diagnostic::new(typed.place, message).help(help)
+        })
     }
 
     fn check_operator(&self, name: &str, segment: &Segment) -> Result<(), Diagnostic> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::scope::Scope;
 use crate::template::action::Action;
-use crate::template::{ActionKind, Definition, ModuleId, NodeKind, VariableKind};
+use crate::template::{ActionKind, Definition, ModuleId, NodeKind};
 use crate::tree::Node;
 use crate::{Config, Diagnostic, Diagnostics, Templates};
 
@@ -33,10 +33,11 @@ pub struct CommitPlan<'t> {
 
 impl<'t> CommitPlan<'t> {
     /// Within a node, deletions come first, and then the children in the templates' order.
+    /// An inactive node counts as absent.
     pub fn new(templates: &'t Templates, old: &Config, new: &Config) -> Self {
         let mut plan =
             Self { templates, steps: BTreeMap::new(), forbidden: Diagnostics::default() };
-        plan.change(&Scope::root(old), &Scope::root(new));
+        plan.change(&Scope::root(&old.active(templates)), &Scope::root(&new.active(templates)));
         plan
     }
 
@@ -122,11 +123,7 @@ impl<'t> CommitPlan<'t> {
         // Instances whose actions know their position are made anew when their order changes.
         let mut reordered = self.definition(new).children.clone();
         reordered.retain(|&child| {
-            let knows_position = |action: &Action| {
-                action.reads(|variable| variable.aspect == VariableKind::Position)
-            };
-            self.templates[child].actions(ActionKind::Create).any(knows_position)
-                && Node::is_reordered(before, after, child)
+            self.templates[child].is_ordered() && Node::is_reordered(before, after, child)
         });
         let is_reordered = |node: &&Arc<Node>| reordered.contains(&node.definition());
         let mut changes = Node::changes(Some(before), Some(after));

@@ -1,11 +1,12 @@
 //! Configurations and their differences as text that reads back as the same.
 
+use std::collections::HashSet;
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use crate::lexer::in_quotes;
+use crate::lexer::{annotation, in_quotes};
 use crate::template::NodeKind;
-use crate::tree::Node;
+use crate::tree::{Node, Pair};
 use crate::{Config, Diagnostics, Operator, Templates, Type, quote};
 
 const INDENT: usize = 4;
@@ -29,7 +30,9 @@ impl Detail {
     pub fn shows(self, templates: &Templates, node: &Node) -> bool {
         let definition = &templates[node.definition()];
         let is_idle_toggle = definition.shape == NodeKind::Leaf(Type::Toggle)
-            && definition.default_value() == Some(node.value());
+            && definition.default_value() == Some(node.value())
+            && !node.is_inactive()
+            && node.annotation().is_none();
         match self {
             Self::Visible | Self::Public => {
                 !definition.hidden && !node.is_defaulted() && !is_idle_toggle
@@ -93,14 +96,27 @@ impl Writer<'_> {
         let _ = writeln!(self.text, "{:1$}{content}", "", depth * INDENT);
     }
 
-    fn node(&mut self, node: &Node, depth: usize) {
-        let templates = self.templates;
-        if !node.is_block(templates) {
-            return self.line(depth, statement(node, templates, self.detail));
+    /// Writes a node's statement, with the tags that make `old` like it.
+    fn opening(&mut self, old: Option<&Node>, node: &Node, depth: usize) {
+        if old.and_then(Node::annotation) != node.annotation() {
+            self.line(depth, annotation(node.annotation().unwrap_or_default()));
         }
-        self.line(depth, format_args!("{} {{", statement(node, templates, self.detail)));
-        self.children(node, depth + 1);
-        self.line(depth, "}");
+        let tag = match (old.is_some_and(Node::is_inactive), node.is_inactive()) {
+            (false, true) => "inactive: ",
+            (true, false) => "active: ",
+            _ => "",
+        };
+        let brace = if node.is_block(self.templates) { " {" } else { "" };
+        let statement = statement(node, self.templates, self.detail);
+        self.line(depth, format_args!("{tag}{statement}{brace}"));
+    }
+
+    fn node(&mut self, node: &Node, depth: usize) {
+        self.opening(None, node, depth);
+        if node.is_block(self.templates) {
+            self.children(node, depth + 1);
+            self.line(depth, "}");
+        }
     }
 
     fn children(&mut self, node: &Node, depth: usize) {
@@ -111,13 +127,14 @@ impl Writer<'_> {
         }
     }
 
-    /// Writes a block around what `inner` writes, unless that is nothing and the block not `needed`.
-    fn around(&mut self, node: &Node, depth: usize, needed: bool, inner: impl FnOnce(&mut Self)) {
+    /// Writes a block around what `inner` writes, unless that is nothing and the node is as it was.
+    fn around(&mut self, [old, new]: [&Node; 2], depth: usize, inner: impl FnOnce(&mut Self)) {
         let start = self.text.len();
-        self.line(depth, format_args!("{} {{", statement(node, self.templates, self.detail)));
+        self.opening(Some(old), new, depth);
         let empty = self.text.len();
         inner(self);
-        if self.text.len() > empty || needed {
+        let is_same = (old.value(), old.operator()) == (new.value(), new.operator());
+        if self.text.len() > empty || !is_same || !old.has_tags_of(new) {
             self.line(depth, "}");
         } else {
             self.text.truncate(start);
@@ -129,33 +146,56 @@ impl Writer<'_> {
     }
 
     fn additions(&mut self, old: &Node, new: &Node, depth: usize) {
-        for pair in Node::changes(Some(old), Some(new)) {
+        for pair in changes_in_order(old, new) {
             match pair {
                 (_, Some(new)) if new.is_defaulted() || self.is_hidden(new) => {}
                 (Some(old), Some(new)) if new.is_block(self.templates) => {
-                    let differs = (old.value(), old.operator()) != (new.value(), new.operator());
-                    self.around(new, depth, differs, |writer| {
-                        writer.additions(old, new, depth + 1);
-                    });
+                    self.around([old, new], depth, |writer| writer.additions(old, new, depth + 1));
                 }
-                (_, Some(new)) => self.node(new, depth),
+                (Some(old), Some(new)) => self.opening(Some(old), new, depth),
+                (None, Some(new)) => self.node(new, depth),
                 (_, None) => {}
             }
         }
     }
 
     fn deletions(&mut self, old: &Node, new: &Node, depth: usize) {
-        for pair in Node::changes(Some(old), Some(new)) {
+        for pair in changes_in_order(old, new) {
             match pair {
                 (Some(old), _) if old.is_defaulted() || self.is_hidden(old) => {}
                 (Some(old), Some(new)) if !new.is_defaulted() => {
-                    self.around(old, depth, false, |writer| writer.deletions(old, new, depth + 1));
+                    self.around([old, old], depth, |writer| writer.deletions(old, new, depth + 1));
                 }
                 (Some(old), _) => self.line(depth, statement(old, self.templates, self.detail)),
                 (None, _) => {}
             }
         }
     }
+}
+
+/// A merge adds instances only at the end, so one that must come later is deleted and added again.
+fn changes_in_order<'a>(old: &'a Node, new: &'a Node) -> Vec<Pair<'a>> {
+    let (mut changes, displaced) = (Node::changes(Some(old), Some(new)), Node::displaced(old, new));
+    let moved: HashSet<_> = displaced.iter().map(|&node| Arc::as_ptr(node)).collect();
+    changes.retain(|(_, new)| new.is_none_or(|new| !moved.contains(&Arc::as_ptr(new))));
+    for node in displaced {
+        changes.extend(old.child(node.definition(), node.value()).map(|old| (Some(old), None)));
+        changes.push((None, Some(node)));
+    }
+    changes
+}
+
+/// Whether two versions of a node are the same in all that `detail` shows.
+fn look_alike(templates: &Templates, detail: Detail, old: &Node, new: &Node) -> bool {
+    let shown = |node: &&Arc<Node>| detail.shows(templates, node);
+    let is_alike = |(old, new): Pair<'_>| match (old.filter(shown), new.filter(shown)) {
+        (Some(old), Some(new)) => look_alike(templates, detail, old, new),
+        (old, new) => old.is_none() && new.is_none(),
+    };
+    (old.value(), old.operator()) == (new.value(), new.operator())
+        && old.has_tags_of(new)
+        && Node::displaced(old, new).is_empty()
+        && Node::changes(Some(old), Some(new)).into_iter().all(is_alike)
 }
 
 /// A change to a configuration, as `rtrmgr/0.1` carries it.
@@ -183,6 +223,12 @@ impl Config {
         let mut writer = Writer { templates, detail, text: String::new() };
         writer.children(node, 0);
         writer.text
+    }
+
+    /// Whether saving either configuration would write the same statements, with those whose
+    /// order has a meaning in the same order.
+    pub fn looks_like(&self, other: &Self, templates: &Templates) -> bool {
+        look_alike(templates, Detail::Visible, self.root(), other.root())
     }
 
     /// The change that leads from this configuration to `new`.

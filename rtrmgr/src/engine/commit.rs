@@ -38,6 +38,7 @@ impl Engine {
     /// Starts the modules that `new` needs, gives each its changes, and stops those that it does not.
     pub(crate) async fn commit(&mut self, new: &Config) -> Result<(), Diagnostics> {
         let templates = Arc::clone(&self.templates);
+        let new = &new.active(&templates);
         let (old, needed) = (self.config.clone(), new.modules(&templates));
         let changes = CommitPlan::new(&templates, &old, new);
         changes.check()?;

@@ -30,14 +30,17 @@ struct Executor {
 enum Mode {
     Real(Executor),
     Silent,
-    Printing,
+    /// The calls are kept for the modules to validate, and perhaps recorded.
+    Recording {
+        prints: bool,
+    },
 }
 
 pub(crate) struct Runner {
     mode: Mode,
     stored: ReturnedValues,
-    /// When printing: each call with its passwords, and the node that it is for.
-    printed: Vec<(String, Scope)>,
+    /// When recording: each call with its passwords, and the node that it is for.
+    recorded: Vec<(String, Scope)>,
 }
 
 pub(super) enum Results {
@@ -81,23 +84,23 @@ impl Runner {
         Self::new(Mode::Silent)
     }
 
-    pub(crate) fn printing() -> Self {
-        Self::new(Mode::Printing)
+    pub(super) fn recording(prints: bool) -> Self {
+        Self::new(Mode::Recording { prints })
     }
 
     fn new(mode: Mode) -> Self {
-        Self { mode, stored: ReturnedValues::default(), printed: Vec::new() }
+        Self { mode, stored: ReturnedValues::default(), recorded: Vec::new() }
     }
 
-    pub(super) fn printed(&self) -> &[(String, Scope)] {
-        &self.printed
+    pub(super) fn recorded(&self) -> &[(String, Scope)] {
+        &self.recorded
     }
 
     fn show(&self, what: std::fmt::Arguments<'_>) {
-        if let Mode::Printing = self.mode {
+        if let Mode::Recording { prints: true } = self.mode {
             // A reader that has had enough is no reason to stop checking.
             drop(writeln!(std::io::stdout(), "{what}"));
-        } else {
+        } else if !matches!(self.mode, Mode::Recording { .. }) {
             tracing::debug!("{}", what.to_string().trim_start());
         }
     }
@@ -227,7 +230,9 @@ impl Runner {
         }
         let xrl =
             Xrl::new(scope.expand(templates, &action.target, &self.stored)?, &action.method, args);
-        if matches!(self.mode, Mode::Printing) || tracing::enabled!(tracing::Level::DEBUG) {
+        if matches!(self.mode, Mode::Recording { prints: true })
+            || tracing::enabled!(tracing::Level::DEBUG)
+        {
             let mut shown = xrl.clone();
             for (atom, arg) in shown.args.0.iter_mut().zip(&action.args) {
                 if arg.value.iter().flatten().any(|piece| piece.is_secret(templates)) {
@@ -246,8 +251,8 @@ impl Runner {
         scope: &Scope,
     ) -> anyhow::Result<Args> {
         let xrl = self.expand(templates, action, scope)?;
-        if let Mode::Printing = self.mode {
-            self.printed.push((xrl.to_string(), scope.clone()));
+        if let Mode::Recording { .. } = self.mode {
+            self.recorded.push((xrl.to_string(), scope.clone()));
         }
         let results = if let Mode::Real(executor) = &self.mode {
             reply(

@@ -15,6 +15,7 @@ use xrl_interfaces::{rtrmgr_client_v0_2 as client, rtrmgr_v0_1 as xif};
 
 use super::commits::Request;
 use super::{RUNNING, Service, TokenFile};
+use crate::boot_file::{self, refusal_of_empty};
 use crate::files;
 use crate::sessions::Session;
 
@@ -26,6 +27,13 @@ fn write_token(token: &str, uid: Uid) -> io::Result<TokenFile> {
     file.write_all(token.as_bytes())?;
     std::os::unix::fs::fchown(&file, Some(uid.as_raw()), None)?;
     Ok(file.into_temp_path())
+}
+
+/// What becomes of a file without any statement.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum EmptyFile {
+    Refused,
+    Accepted,
 }
 
 impl Service {
@@ -56,6 +64,37 @@ impl Service {
     fn locate(&self, name: &str) -> PathBuf {
         let beside_boot_file = self.boot_file.parent().unwrap_or(Path::new(""));
         beside_boot_file.join(&self.config_directory).join(name.trim_start_matches("file://"))
+    }
+
+    /// Reads a file with the user's rights, and commits it.
+    pub(super) fn load(
+        &mut self,
+        token: &str,
+        target: &str,
+        filename: &str,
+        empty: EmptyFile,
+    ) -> Reply<()> {
+        let (templates, path) = (Arc::clone(&self.templates), self.locate(filename));
+        let name = path.display().to_string();
+        let mut request = Request { file: name.clone(), ..self.request(token, "load")? };
+        let load = files::as_user(&request.account, move || {
+            let text = rtrmgr_config::decode(&files::read(&path)?);
+            Ok(text.map_err(Into::into).and_then(|text| Config::parse(&templates, &text)))
+        });
+        let done = self.send_outcome(target);
+        self.tasks.after(load, move |service, loaded| {
+            let config = loaded.with_context(|| format!("cannot read {name}")).and_then(|parsed| {
+                let config;
+                (config, request.warnings) = parsed.map_err(|errors| errors.in_file(&name))?;
+                if empty == EmptyFile::Refused && service.would_erase_all(&config) {
+                    return Err(refusal_of_empty(&name, "\"load FILE force\" does that"));
+                }
+                Ok(config)
+            });
+            service.commit_loaded(config, request, done);
+            Ok(())
+        });
+        Ok(())
     }
 
     fn send_outcome(&self, target: &str) -> impl FnOnce(&mut Self, Result<(), Error>) + use<> {
@@ -157,8 +196,9 @@ impl xif::Handler for Service {
         deltas: &str,
         deletions: &str,
     ) -> Reply<()> {
-        let request = self.request(token, "")?;
-        Ok(self.commit(self.changed(deltas, deletions)?, request, self.send_outcome(target))?)
+        let mut request = self.request(token, "")?;
+        let config = self.changed(deltas, deletions, &mut request)?;
+        Ok(self.commit(config, request, self.send_outcome(target))?)
     }
 
     fn lock_config(&mut self, token: &str, timeout: u32) -> Reply<xif::LockConfigResults> {
@@ -185,10 +225,12 @@ impl xif::Handler for Service {
             (self.running()?.clone(), Arc::clone(&self.templates), self.locate(filename));
         let (client, name) =
             (client::Client::new(&self.router, target), path.display().to_string());
-        let &Session { ref account, detail, .. } = self.sessions.get(token)?;
-        let save =
-            move || files::replace(&path, config.render(&templates, detail).as_bytes(), 0o640);
-        self.tasks.after(files::as_user(account, save), move |_, saved| {
+        let &Session { id, ref account, detail, .. } = self.sessions.get(token)?;
+        let save = move || boot_file::save(&templates, &config, detail, &path);
+        self.tasks.after(files::as_user(account, save), move |service, saved| {
+            let closed = format!("{name} holds passwords, so other users may no longer read it");
+            let warning = matches!(saved, Ok(true)).then_some(closed);
+            service.sessions.replace_warnings(id, Vec::from_iter(warning));
             let problem = saved.err().map(|error| format!("cannot write {name}: {error}"));
             drop(client.config_saved_done(problem.is_none(), &problem.unwrap_or_default()));
             Ok(())
@@ -197,22 +239,7 @@ impl xif::Handler for Service {
     }
 
     fn load_config(&mut self, token: &str, target: &str, filename: &str) -> Reply<()> {
-        let (templates, path) = (Arc::clone(&self.templates), self.locate(filename));
-        let name = path.display().to_string();
-        let request = Request { file: name.clone(), ..self.request(token, "load")? };
-        let load = files::as_user(&request.account, move || {
-            let text = rtrmgr_config::decode(&files::read(&path)?);
-            Ok(text.map_err(Into::into).and_then(|text| Config::parse(&templates, &text)))
-        });
-        let done = self.send_outcome(target);
-        self.tasks.after(load, move |service, loaded| {
-            let parsed = loaded.with_context(|| format!("cannot read {name}"));
-            let config =
-                parsed.and_then(|parsed| Ok(parsed.map_err(|errors| errors.in_file(&name))?.0));
-            service.commit_loaded(config, request, done);
-            Ok(())
-        });
-        Ok(())
+        self.load(token, target, filename, EmptyFile::Refused)
     }
 
     fn set_config_directory(&mut self, config_directory: &str) -> Reply<()> {

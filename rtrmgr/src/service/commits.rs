@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use nix::unistd::Uid;
-use rtrmgr_config::{CommitPlan, Config, Delta, Detail, Diagnostics};
+use rtrmgr_config::{CommitPlan, Config, Detail, Diagnostics};
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 use xrl::account::Account;
-use xrl::{Error, Status};
+use xrl::{Error, Reply, Status};
 
 use super::{Revision, Service};
-use crate::engine::Job;
+use crate::boot_file::refusal_of_empty;
+use crate::engine::{self, Job};
 use crate::history::CommitRecord;
 use crate::notify::{self, State};
 use crate::sessions::SessionId;
+use crate::warnings;
 
 /// A commit that is rolled back unless another follows.
 pub(super) struct UnconfirmedCommit {
@@ -34,9 +36,14 @@ pub(super) struct Request {
     pub confirm_within: Option<Duration>,
     /// The file that the configuration came from, for error messages.
     pub file: String,
+    /// The configuration is the boot file's, and need not be saved there.
+    pub is_boot_file: bool,
+    /// About the text that the configuration was read from.
+    pub warnings: Diagnostics,
 }
 
 impl Request {
+    /// `file` is the boot file, or empty if the configuration is not from there.
     fn own(comment: &str, file: &str) -> Self {
         let account = Account::of(Uid::effective());
         Self {
@@ -45,6 +52,8 @@ impl Request {
             comment: comment.to_owned(),
             confirm_within: None,
             file: file.to_owned(),
+            is_boot_file: !file.is_empty(),
+            warnings: Diagnostics::default(),
         }
     }
 }
@@ -71,9 +80,16 @@ impl Service {
     }
 
     /// The running configuration with a change made, if that passes the templates' rules.
-    pub(super) fn changed(&self, additions: &str, deletions: &str) -> Result<Config, Error> {
-        let delta = Delta { additions: additions.to_owned(), deletions: deletions.to_owned() };
-        let mut config = self.running()?.with(&delta, &self.templates).map_err(Error::failed)?;
+    pub(super) fn changed(
+        &self,
+        additions: &str,
+        deletions: &str,
+        request: &mut Request,
+    ) -> Result<Config, Error> {
+        let mut config = self.running()?.clone();
+        config.subtract(&self.templates, deletions).map_err(Error::failed)?;
+        request.warnings =
+            config.merge_with_warnings(&self.templates, additions).map_err(Error::failed)?;
         config.check(&self.templates).map_err(Error::failed)?;
         Ok(config)
     }
@@ -91,9 +107,40 @@ impl Service {
         )
     }
 
-    pub(super) fn check_change(&self, config: &Config, request: &Request) -> Result<(), Error> {
-        self.permit(config, request)?;
-        CommitPlan::new(&self.templates, self.running()?, config).check().map_err(Error::failed)
+    pub(super) fn would_erase_all(&self, config: &Config) -> bool {
+        config.is_empty() && self.running.as_ref().is_some_and(|running| !running.is_empty())
+    }
+
+    /// Answers when the modules have validated the configuration.
+    pub(super) fn check_change(&mut self, config: Config, mut request: Request) -> Reply<()> {
+        self.permit(&config, &request)?;
+        let running = self.running()?;
+        CommitPlan::new(&self.templates, running, &config).check().map_err(Error::failed)?;
+        request.warnings.0.extend(warnings::of_change(&self.templates, running, &config).0);
+
+        let (templates, dirs) = (Arc::clone(&self.templates), Arc::clone(&self.module_dirs));
+        let turn = Arc::clone(&self.checking).acquire_owned();
+        let check = async move {
+            let _turn = turn.await;
+            // A thread of the runtime's pool may not start an event loop of its own.
+            let (verdict, checked) = oneshot::channel();
+            let validate =
+                move || drop(verdict.send(engine::check(&templates, &config, &dirs, false)));
+            std::thread::Builder::new().spawn(validate).map_err(Error::failed)?;
+            checked.await.map_err(Error::failed)?.map_err(Error::failed)
+        };
+        self.tasks.reply_after(check, move |service, checked: Result<Diagnostics, Error>| {
+            request.warnings.0.extend(checked?.0);
+            service.keep_warnings(request.session, &request.warnings);
+            Ok(())
+        })
+    }
+
+    fn keep_warnings(&mut self, session: Option<SessionId>, warnings: &Diagnostics) {
+        if let Some(id) = session {
+            self.sessions
+                .replace_warnings(id, warnings.0.iter().map(ToString::to_string).collect());
+        }
     }
 
     /// Begins a commit if that is permitted. `done` hears how it ended.
@@ -153,9 +200,20 @@ impl Service {
     }
 
     fn committed(&mut self, config: &Config, request: Request) {
-        let Request { account, comment, confirm_within, .. } = request;
+        let Request { account, comment, confirm_within, mut warnings, .. } = request;
         let booted = self.running.is_some();
         let old = self.running.replace(config.clone()).unwrap_or_default();
+        // The warnings of a boot have been printed before it.
+        if booted {
+            warnings.0.extend(warnings::of_change(&self.templates, &old, config).0);
+            let warnings = warnings.in_file(&request.file);
+            warnings.0.iter().for_each(|warning| tracing::warn!("{warning}"));
+            self.keep_warnings(request.session, &warnings);
+        }
+        if confirm_within.is_none() {
+            self.saving.committed(config, request.is_boot_file);
+        }
+
         // A second unconfirmed commit rolls back to the configuration before the first.
         let before =
             self.unconfirmed.take().map_or_else(|| old.clone(), |unconfirmed| unconfirmed.before);
@@ -211,16 +269,20 @@ impl Service {
     /// Commits the boot file as it is now.
     pub(super) fn reload(&mut self) {
         let (templates, path) = (Arc::clone(&self.templates), self.boot_file.clone());
-        let request = Request::own("reload", &path.to_string_lossy());
+        let mut request = Request::own("reload", &path.to_string_lossy());
         self.busy.committing = true;
         notify::send(State::Reloading);
         self.tasks.after(
             spawn_blocking(move || crate::sources::read_config(&templates, &path)),
             |service, read| {
                 service.busy.committing = false;
-                let config = read?.map(|(config, warnings)| {
-                    warnings.0.iter().for_each(|warning| tracing::warn!("{warning}"));
-                    config
+                let config = read?.and_then(|(config, warnings)| {
+                    if service.would_erase_all(&config) {
+                        let remedy = "\"load FILE force\" in the shell does that";
+                        return Err(refusal_of_empty(&request.file, remedy));
+                    }
+                    request.warnings = warnings;
+                    Ok(config)
                 });
                 service.commit_loaded(config, request, |_, outcome| match outcome {
                     Ok(()) => {

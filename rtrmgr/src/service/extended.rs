@@ -38,18 +38,20 @@ impl commit::Handler for Service {
     fn commit(&mut self, args: commit::CommitArgs<'_>) -> Reply<()> {
         let confirm_within =
             (args.confirm_seconds > 0).then(|| Duration::from_secs(args.confirm_seconds.into()));
-        let request = Request { confirm_within, ..self.request(args.token, args.comment)? };
+        let mut request = Request { confirm_within, ..self.request(args.token, args.comment)? };
         if args.revision != 0 && args.revision != self.revision.0 {
             Err(Error::failed("the configuration has changed meanwhile"))?;
         }
         let (done, reply) = outcome();
-        Service::commit(self, self.changed(args.deltas, args.deletions)?, request, done)?;
+        let config = self.changed(args.deltas, args.deletions, &mut request)?;
+        Service::commit(self, config, request, done)?;
         reply
     }
 
     fn check(&mut self, token: &str, deltas: &str, deletions: &str) -> Reply<()> {
-        let request = self.request(token, "")?;
-        Ok(self.check_change(&self.changed(deltas, deletions)?, &request)?)
+        let mut request = self.request(token, "")?;
+        let config = self.changed(deltas, deletions, &mut request)?;
+        self.check_change(config, request)
     }
 
     fn rollback(&mut self, token: &str, index: u32) -> Reply<()> {

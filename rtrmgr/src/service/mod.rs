@@ -5,6 +5,7 @@ mod classic;
 mod commits;
 mod extended;
 mod metrics;
+mod saving;
 
 use std::path::PathBuf;
 use std::pin::pin;
@@ -14,7 +15,7 @@ use anyhow::Context;
 use futures_util::future::OptionFuture;
 use rtrmgr_config::{Config, Templates};
 use tokio::signal::unix::Signal;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 use xrl::process::{FinderLost, Tasks};
@@ -27,6 +28,7 @@ use crate::history::History;
 use crate::sessions::{Session, Sessions};
 use crate::sources::Sources;
 use commits::UnconfirmedCommit;
+use saving::Saving;
 
 /// Jobs that wait for the engine. Commits come one at a time, so the rest are questions.
 const JOB_QUEUE: usize = 64;
@@ -54,7 +56,12 @@ pub(crate) struct Service {
     templates: Arc<Templates>,
     template_files: Vec<(String, String)>,
     boot_file: PathBuf,
+    saving: Saving,
     config_directory: PathBuf,
+    /// Where the modules' programs are.
+    module_dirs: Arc<[PathBuf]>,
+    /// A check of a large configuration is costly, so there is one at a time.
+    checking: Arc<Semaphore>,
     /// Nothing until the router has booted.
     running: Option<Config>,
     revision: Revision,
@@ -83,7 +90,10 @@ pub(crate) async fn run(
         templates: sources.templates,
         template_files: sources.files,
         boot_file: flags.config_file(),
+        saving: Saving::new(flags.config_file()),
         config_directory: PathBuf::new(),
+        module_dirs: flags.module_dirs().into(),
+        checking: Arc::new(Semaphore::new(1)),
         running: None,
         revision: Revision(jiff::Timestamp::now().as_microsecond().unsigned_abs()),
         unconfirmed: None,
@@ -102,7 +112,7 @@ pub(crate) async fn run(
     crate::notify::send(crate::notify::State::Stopping);
     stop.cancel();
     engine.await.context("the modules may not have stopped")?;
-    service.finish_history().await;
+    service.finish_writing().await;
     outcome
 }
 
@@ -134,7 +144,10 @@ impl Service {
                 Some(()) = OptionFuture::from(deadline.map(sleep_until)) => self.roll_back_unconfirmed(),
                 () = &mut quit => return Ok(()),
             }
-            if !self.busy.committing && std::mem::take(&mut self.busy.reload_wanted) {
+            self.advance_saving();
+            // A reload before the last commit is saved would take that commit back.
+            let can_reload = !self.busy.committing && !self.saving.is_busy();
+            if can_reload && std::mem::take(&mut self.busy.reload_wanted) {
                 self.reload();
             }
             self.write_history();
@@ -192,12 +205,15 @@ impl Service {
         }
     }
 
-    async fn finish_history(&mut self) {
-        self.write_history();
-        while self.busy.writing_history {
+    async fn finish_writing(&mut self) {
+        loop {
+            self.write_history();
+            self.advance_saving();
+            if !self.busy.writing_history && !self.saving.is_busy() {
+                return;
+            }
             // Whatever else ends now has only the shutdown to report.
             drop(self.tasks.next().await(self));
-            self.write_history();
         }
     }
 }

@@ -50,6 +50,20 @@ pub fn xorp_source() -> PathBuf {
     env::var_os("XORP_SOURCE").unwrap_or_else(|| skip("XORP's source in XORP_SOURCE")).into()
 }
 
+/// Checks that a module's template names the program at `path`, and that the program runs.
+///
+/// # Panics
+///
+/// If either is not so.
+pub fn expect_program(template: &str, path: &str) {
+    let name = path.rsplit('/').next().unwrap_or(path);
+    let line = format!("%modinfo: path \"{name}\";");
+    assert!(template.contains(&line), "the template lacks {line}");
+
+    let help = std::process::Command::new(path).arg("--help").output();
+    assert!(help.as_ref().is_ok_and(|help| help.status.success()), "{name} --help: {help:?}");
+}
+
 /// The command line of `libtest_mimic`, which by itself takes only one filter.
 #[derive(Parser)]
 struct CommandLine {

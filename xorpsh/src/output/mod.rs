@@ -7,7 +7,7 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 
 use pager::Pager;
 use pipes::Filter;
-pub(crate) use pipes::{Layout, Pipes};
+pub(crate) use pipes::{Layout, Pipes, commit_number};
 use xrl::programs::report::{complain, takes_colour};
 pub(crate) use xrl::programs::report::{printable, printable_lines};
 

@@ -14,6 +14,7 @@ enum Pipe {
     Count,
     NoMore,
     Json,
+    CompareRollback,
     Layout(Layout),
 }
 
@@ -26,9 +27,11 @@ pub(crate) enum Layout {
     Set,
 }
 
-fn forms() -> [Syntax<Pipe>; 12] {
+fn forms() -> [Syntax<Pipe>; 14] {
     [
         ("compare", "Show only the uncommitted changes", Some(Pipe::Layout(Layout::Compare))),
+        ("compare rollback", "Show the changes since an earlier commit", None),
+        ("compare rollback <number>", "How many commits to go back", Some(Pipe::CompareRollback)),
         ("count", "Print only the number of lines in the output", Some(Pipe::Count)),
         ("display", "Show the configuration in another format", None),
         ("display set", "Show the configuration as set commands", Some(Pipe::Layout(Layout::Set))),
@@ -42,6 +45,12 @@ fn forms() -> [Syntax<Pipe>; 12] {
         ("no-more", "Print all output without stopping after each page", Some(Pipe::NoMore)),
     ]
     .map(|(pattern, help, pipe)| Syntax::new(pattern, help, pipe))
+}
+
+pub(crate) fn commit_number(text: &str) -> anyhow::Result<u32> {
+    text.parse().ok().with_context(|| {
+        format!("{text:?} is not a commit's number; \"show system commits\" lists them")
+    })
 }
 
 pub(super) enum Filter {
@@ -75,6 +84,8 @@ pub(crate) struct Pipes {
     pub no_more: bool,
     pub json: bool,
     pub layout: Layout,
+    /// The commit to compare with, counted back from the running one.
+    pub rollback: u32,
 }
 
 impl Pipes {
@@ -95,7 +106,13 @@ impl Pipes {
                 Pipe::NoMore => pipes.no_more = true,
                 Pipe::Json => pipes.json = true,
                 Pipe::Layout(layout) if pipes.layout == Layout::Tree => pipes.layout = layout,
-                Pipe::Layout(_) => bail!("choose one of compare and display set"),
+                Pipe::CompareRollback if pipes.layout == Layout::Tree => {
+                    (pipes.layout, pipes.rollback) =
+                        (Layout::Compare, commit_number(&found.words[2])?);
+                }
+                Pipe::Layout(_) | Pipe::CompareRollback => {
+                    bail!("choose one of compare and display set")
+                }
             }
         }
         ensure!(

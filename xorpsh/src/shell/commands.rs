@@ -17,6 +17,12 @@ pub(super) enum Action {
     Set,
     Create,
     Delete,
+    Insert,
+    Rename,
+    Copy,
+    Deactivate,
+    Activate,
+    Annotate,
     Edit,
     Up,
     Top,
@@ -32,12 +38,38 @@ pub(super) enum Action {
     Save,
 }
 
+impl Action {
+    /// Whether it changes only the candidate or the place in it, so that `load set` may run it.
+    pub(super) fn is_edit(&self) -> bool {
+        self.names_existing_node()
+            || matches!(self, Self::Set | Self::Create | Self::Edit | Self::Up | Self::Top)
+    }
+
+    pub(super) fn names_existing_node(&self) -> bool {
+        matches!(self, Self::Delete | Self::Deactivate | Self::Activate | Self::Annotate)
+            || !self.keywords().is_empty()
+    }
+
+    /// The words that may stand between its two paths, with their help.
+    pub(super) fn keywords(&self) -> &'static [(&'static str, &'static str)] {
+        match self {
+            Self::Insert => &[
+                ("before", "Put it before the one that is named next"),
+                ("after", "Put it after the one that is named next"),
+            ],
+            Self::Rename | Self::Copy => &[("to", "Give it the name that follows")],
+            _ => &[],
+        }
+    }
+}
+
 fn forms<const N: usize>(
     table: [(&str, &str, Option<Action>); N],
 ) -> impl Iterator<Item = Syntax<Action>> {
     table.into_iter().map(|(pattern, help, action)| Syntax::new(pattern, help, action))
 }
 
+const FORCE: &str = "Take a text without any statement, which erases the whole configuration";
 const DEFAULTS: &str = "Show the configuration with its default values too";
 
 /// The commands of operational mode that `run` offers too.
@@ -45,6 +77,7 @@ pub(super) fn runnable(commands: Vec<Command>) -> Vec<Syntax<Action>> {
     let program = |command: Command| Syntax {
         parts: command.parts.clone(),
         help: command.help.clone(),
+        module: command.module.clone(),
         action: command.is_runnable().then_some(Action::Program(command)),
         is_open: false,
     };
@@ -73,11 +106,52 @@ pub(super) fn operational() -> Vec<Syntax<Action>> {
     .collect()
 }
 
+fn loading() -> impl Iterator<Item = Syntax<Action>> {
+    forms([
+        ("load", "Commit a file at once, or read one into the candidate configuration", None),
+        (
+            "load <file>",
+            "The path of a file that replaces the configuration at once",
+            Some(Action::Load),
+        ),
+        ("load <file> force", FORCE, Some(Action::Load)),
+        ("load merge", "Add a file's statements to the candidate", Some(Action::Load)),
+        ("load override", "Replace the candidate with a file", Some(Action::Load)),
+        (
+            "load set",
+            "Run a file's set commands and other edits on the candidate",
+            Some(Action::Load),
+        ),
+        ("load merge|override|set <file>", "The path of the file to read", Some(Action::Load)),
+        (
+            "load merge|override|set terminal",
+            "Read what is typed next, up to Ctrl-D",
+            Some(Action::Load),
+        ),
+        ("load override <file> force", FORCE, Some(Action::Load)),
+        ("load override terminal force", FORCE, Some(Action::Load)),
+    ])
+}
+
 pub(super) fn configuration() -> Vec<Syntax<Action>> {
     let mut all: Vec<_> = forms([
         ("set ...", "Set a value in the configuration, or create a node", Some(Action::Set)),
         ("create ...", "Create a configuration node that does not exist yet", Some(Action::Create)),
         ("delete ...", "Delete a node or a value from the configuration", Some(Action::Delete)),
+        ("insert ...", "Move a policy's term before or after another", Some(Action::Insert)),
+        ("rename ...", "Give a node another name, and keep what is in it", Some(Action::Rename)),
+        ("copy ...", "Copy a node, with all that is in it, to another name", Some(Action::Copy)),
+        (
+            "deactivate ...",
+            "Keep a node in the configuration, without any effect",
+            Some(Action::Deactivate),
+        ),
+        ("activate ...", "Give a deactivated node its effect again", Some(Action::Activate)),
+        (
+            "annotate ...",
+            "Attach a comment to a node; an empty one removes it",
+            Some(Action::Annotate),
+        ),
         (
             "edit ...",
             "Move to a configuration node, so that paths start from it",
@@ -117,12 +191,11 @@ pub(super) fn configuration() -> Vec<Syntax<Action>> {
             "How many commits to go back; 0 discards the uncommitted changes",
             Some(Action::Rollback),
         ),
-        ("load", "Replace the running configuration with a file, and commit at once", None),
-        ("load <file>", "The path of the configuration file to load", Some(Action::Load)),
         ("save", "Write the running configuration to a file", None),
         ("save <file>", "The path of the file to save the configuration in", Some(Action::Save)),
         ("help", "List this mode's commands and the shell's keys", Some(Action::Help)),
     ])
+    .chain(loading())
     .collect();
     let confirmations = [
         ("confirmed", "Commit, and roll back unless another commit confirms it in time"),

@@ -1,16 +1,15 @@
 //! The commands of configuration mode.
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, bail};
 use itertools::Itertools;
-use rtrmgr_config::path::{self, Segment, Values};
-use rtrmgr_config::template::NodeKind;
+use rtrmgr_config::Config;
 use xrl::Error;
 use xrl_interfaces::rtrmgr_commit_v0_1::CommitArgs;
 
 use super::commands::Action;
-use super::{Mode, ParsedCommand, Shell};
+use super::{Mode, ParsedCommand, Shell, warn};
 use crate::link::{Access, Connection, user_name};
-use crate::output::{Output, print_note};
+use crate::output::{Output, commit_number};
 
 const DEFAULT_CONFIRMATION_SECONDS: u32 = 600;
 
@@ -37,7 +36,7 @@ fn commit_options(mut words: &[String]) -> anyhow::Result<(String, u32)> {
 }
 
 /// Runs a call that may commit, and ignores the change notification that it causes.
-async fn without_change_notification(
+pub(super) async fn without_change_notification(
     to: &Connection,
     changes: bool,
     call: impl Future<Output = Result<(), Error>>,
@@ -62,19 +61,9 @@ impl Shell {
             Action::Check => self.check()?,
             Action::Commit => self.commit(&words[1..])?,
             Action::Rollback => self.rollback(words.get(1).map_or("0", String::as_str))?,
-            Action::Load => self.load(&words[1])?,
-            Action::Save => {
-                if self.link.ask(async |to| to.commits.get_commits().await)?.confirm_seconds > 0 {
-                    print_note(
-                        "warning: the last commit is not confirmed, and its rollback will not change the file",
-                    );
-                }
-                self.save(&words[1])?
-            }
-            Action::Set | Action::Create | Action::Delete | Action::Edit => {
-                return self.edit(command);
-            }
-            _ => return self.go_up(action),
+            Action::Load => self.load(command)?,
+            Action::Save => self.save(&words[1])?,
+            _ => return self.edit_or_move(command),
         };
         said.lines().try_for_each(|line| out.line(line))
     }
@@ -121,38 +110,13 @@ impl Shell {
         Ok(())
     }
 
-    fn edit(
-        &mut self,
-        ParsedCommand { action, words, rest, .. }: &ParsedCommand<'_, '_>,
-    ) -> anyhow::Result<()> {
-        ensure!(!rest.is_empty(), "\"{}\" needs a path\n  help: type \"?\" after it", words[0]);
-        let values =
-            if matches!(action, Action::Delete) { Values::Optional } else { Values::Required };
-        let path: Vec<Segment> = self.paths(action).read(rest, values)?;
-        let (templates, name) =
-            (&*self.templates, path::display(&self.templates, &path).to_string());
-        let is_leaf = path
-            .last()
-            .is_some_and(|last| matches!(templates[last.definition].shape, NodeKind::Leaf(_)));
-        match action {
-            Action::Delete => return self.candidate.delete(templates, &path),
-            Action::Edit => {
-                ensure!(!is_leaf, "\"{name}\" is a value; use \"set\"");
-                self.level = path;
-                return Ok(());
+    pub(super) fn edit_or_move(&mut self, command: &ParsedCommand<'_, '_>) -> anyhow::Result<()> {
+        match command.action {
+            Action::Up | Action::Top | Action::Exit | Action::Leave | Action::Discard => {
+                self.go_up(&command.action)
             }
-            Action::Create => {
-                let is_new = self
-                    .candidate
-                    .edited
-                    .find(templates, &path)
-                    .iter()
-                    .all(|node| node.is_defaulted());
-                ensure!(is_new, "\"{name}\" exists already\n  help: \"set\" changes it");
-            }
-            _ => {}
+            _ => self.edit(command),
         }
-        self.candidate.set(templates, &path)
     }
 
     fn check(&mut self) -> anyhow::Result<String> {
@@ -160,6 +124,8 @@ impl Shell {
         self.link.ask(async move |to| {
             to.commits.check(to.configuring().await?, &delta.additions, &delta.deletions).await
         })?;
+        self.candidate.cautions(&self.templates).iter().for_each(warn);
+        self.report_warnings();
         Ok("The configuration passes the check.".to_owned())
     }
 
@@ -195,10 +161,13 @@ impl Shell {
                 Err(error) => return Err(error.context("nothing was committed")),
             }
         };
-        self.candidate.base = self.candidate.edited.clone();
+        self.candidate.cautions(&self.templates).iter().for_each(warn);
+        self.report_warnings();
+        let notice = if confirm_seconds == 0 { self.boot_file_notice() } else { String::new() };
+        self.candidate.committed();
         Ok(match confirm_seconds {
-            0 if had_edits => "Commit complete.".to_owned(),
-            0 => "Commit complete, with nothing changed.".to_owned(),
+            0 if had_edits => format!("Commit complete.\n{notice}"),
+            0 => format!("Commit complete, with nothing changed.\n{notice}"),
             _ => format!(
                 "Commit complete. It is rolled back unless you commit again within {confirm_seconds} s."
             ),
@@ -206,65 +175,21 @@ impl Shell {
     }
 
     fn rollback(&mut self, number: &str) -> anyhow::Result<String> {
-        let index: u32 = number.parse().ok().with_context(|| {
-            format!("{number:?} is not a commit's number; \"run show system commits\" lists them")
-        })?;
+        let index = commit_number(number)?;
         if index == 0 {
             self.candidate.discard();
             return Ok("The edits are dropped.".to_owned());
         }
-        let text =
-            self.link.ask(async move |to| to.commits.get_commit(to.token().await?, index).await)?;
-        self.candidate.replace(self.read_config(&text)?);
+        self.candidate.replace(self.earlier_commit(index)?);
         Ok(format!(
             "Commit {index} is loaded. \"show | compare\" shows the change, and \"commit\" makes it."
         ))
     }
 
-    /// The router manager has its own idea of relative names only if it has been given one.
-    fn locate(&self, name: &str) -> anyhow::Result<String> {
-        let directory = self.names(&["rtrmgr", "config-directory"].map(str::to_owned));
-        if name.starts_with("file://") || directory.iter().any(|directory| !directory.is_empty()) {
-            return Ok(name.to_owned());
-        }
-        let path =
-            std::path::absolute(name).with_context(|| format!("{name:?} is not a file name"))?;
-        path.into_os_string()
-            .into_string()
-            .ok()
-            .context("the current directory's name is not UTF-8")
-    }
-
-    fn load(&mut self, name: &str) -> anyhow::Result<String> {
-        ensure!(
-            !self.has_edits(),
-            "loading would lose your uncommitted changes\n  help: \"commit\" them, or drop them with \"rollback 0\""
-        );
-        let (file, revision) = (self.locate(name)?, self.revision);
-        self.link.replace_stale(true);
-        self.link.ask(async move |to| {
-            let token = to.configuring().await?;
-            without_change_notification(
-                to,
-                true,
-                to.call_with_callback(|us| to.rtrmgr.load_config(token, us, &file)),
-            )
-            .await?;
-            // A file that changes nothing causes no notification.
-            let is_same = to.commits.get_config(token).await?.revision == revision;
-            to.own_changes.update(|count| count.saturating_sub(is_same.into()));
-            Ok(())
-        })?;
-        Ok(format!("Loaded and committed {name}."))
-    }
-
-    fn save(&mut self, name: &str) -> anyhow::Result<String> {
-        let file = self.locate(name)?;
-        self.link.ask(async move |to| {
-            let token = to.token().await?;
-            to.call_with_callback(|us| to.rtrmgr.save_config(token, us, &file)).await
-        })?;
-        let without = if self.has_edits() { ", without your uncommitted changes" } else { "" };
-        Ok(format!("Saved the running configuration to {name}{without}."))
+    /// The configuration of `index` commits ago.
+    pub(super) fn earlier_commit(&self, index: u32) -> anyhow::Result<Config> {
+        let text =
+            self.link.ask(async move |to| to.commits.get_commit(to.token().await?, index).await)?;
+        self.read_config(&text)
     }
 }

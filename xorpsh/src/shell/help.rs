@@ -57,14 +57,26 @@ impl Shell {
         }
         let names = |path: &[String]| self.names(path);
         let found = Match::new(self.forms(mode, mode != self.mode), typed, &names)?;
-        let rest = &typed[found.words.len()..];
+        let rest = &typed[found.taken..];
         let mut choices = match found.ended().and_then(|form| form.action.as_ref()) {
             Some(Action::Run) => return self.command_choices(rest, begun, Mode::Operational),
             Some(action @ (Action::Set | Action::Create | Action::Edit)) => {
                 self.paths(action).choices(rest, begun, CompletionScope::Any)?
             }
-            Some(action @ (Action::Delete | Action::Show(_) | Action::ShowRunning(_))) => {
+            Some(action) if action.names_existing_node() => {
+                self.edit_choices(action, rest, begun)?
+            }
+            Some(action @ (Action::Show(_) | Action::ShowRunning(_))) => {
                 self.paths(action).choices(rest, begun, CompletionScope::Existing)?
+            }
+            // `load merge` by itself is a command only for a file of that name.
+            Some(Action::Load)
+                if matches!(
+                    &*found.words.join(" "),
+                    "load merge" | "load override" | "load set"
+                ) =>
+            {
+                Vec::new()
             }
             Some(_) => vec![Choice::enter()],
             None => Vec::new(),

@@ -2,12 +2,15 @@
 
 mod commands;
 mod configure;
+mod editing;
+mod files;
 mod help;
 mod probe;
 
 pub use probe::read_line;
 
 use std::collections::BTreeSet;
+use std::net::{IpAddr, UdpSocket};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -26,6 +29,9 @@ use crate::paths::Paths;
 use crate::program::Programs;
 use crate::view::View;
 use commands::Action;
+use files::TerminalLoad;
+
+const NEEDS_CONFIGURE: &str = "this is a command of configuration mode; type \"configure\" first";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -65,6 +71,15 @@ pub(crate) struct Shell {
     revision: u64,
     /// Where `edit` has led.
     level: Vec<Segment>,
+    terminal_load: Option<TerminalLoad>,
+}
+
+fn warn(warning: impl std::fmt::Display) {
+    print_note(&format!("warning: {warning}"));
+}
+
+fn host_has(address: IpAddr) -> bool {
+    UdpSocket::bind((address, 0)).is_ok()
 }
 
 impl Shell {
@@ -97,6 +112,7 @@ impl Shell {
             candidate: Candidate::default(),
             revision: 0,
             level: Vec::new(),
+            terminal_load: None,
         })
     }
 
@@ -180,11 +196,8 @@ impl Shell {
         if mode == Mode::Configuration {
             return configuration.iter().collect();
         }
-        let is_offered = |form: &&Syntax<Action>| match &form.action {
-            Some(Action::Program(Command { module: Some(module), .. })) => {
-                self.modules.contains(module)
-            }
-            _ => true,
+        let is_offered = |form: &&Syntax<Action>| {
+            form.module.as_ref().is_none_or(|one| self.modules.contains(one))
         };
         runnable
             .iter()
@@ -208,7 +221,7 @@ impl Shell {
         let names = |path: &[String]| self.names(path);
         let found = Match::new(self.forms(mode, mode != self.mode), typed, &names);
         let found = found.map_err(|error| self.explain_refusal(error, typed, mode))?;
-        let (action, rest) = (found.action(&names)?.clone(), &typed[found.words.len()..]);
+        let (action, rest) = (found.action(&names)?.clone(), &typed[found.taken..]);
         if matches!(action, Action::Run) {
             return self.recognise(rest, Mode::Operational);
         }
@@ -225,21 +238,30 @@ impl Shell {
         let action = |forms: &[Syntax<Action>]| {
             Match::new(forms, typed, &|path| self.names(path)).ok()?.ended()?.action.clone()
         };
-        match (mode, action(&self.grammar.runnable), action(&self.grammar.configuration)) {
-            (Mode::Configuration, Some(Action::Program(_)), _) => {
+        // A command of configuration mode counts by its first word, however it goes on.
+        let begins = |forms: &[Syntax<Action>]| {
+            let first = forms.iter().filter_map(|form| match form.parts.first()? {
+                Part::Keywords(keywords) => Some(keywords),
+                _ => None,
+            });
+            first
+                .flatten()
+                .any(|keyword| typed.first().is_some_and(|word| keyword.starts_with(&*word.text)))
+        };
+        let Grammar { runnable, operational, configuration } = &self.grammar;
+        let needs_configure = match action(configuration) {
+            Some(Action::Discard | Action::Leave | Action::Show(Detail::WithDefaults)) => true,
+            _ => begins(configuration) && !begins(runnable) && !begins(operational),
+        };
+        match (mode, action(runnable)) {
+            (Mode::Configuration, Some(Action::Program(_))) => {
                 anyhow::anyhow!("in configuration mode, put \"run\" before this command")
             }
-            (_, Some(Action::Program(Command { module: Some(module), .. })), _) => {
+            (_, Some(Action::Program(Command { module: Some(module), .. }))) => {
                 anyhow::anyhow!("this command needs the module {module}, which is not configured")
             }
-            (
-                Mode::Operational,
-                None,
-                Some(
-                    Action::Set | Action::Delete | Action::Edit | Action::Commit | Action::Rollback,
-                ),
-            ) if self.mode == mode => {
-                anyhow::anyhow!("this is a command of configuration mode; type \"configure\" first")
+            (Mode::Operational, None) if needs_configure && self.mode == mode => {
+                anyhow::anyhow!(NEEDS_CONFIGURE)
             }
             _ => error,
         }
@@ -247,6 +269,9 @@ impl Shell {
 
     /// Runs one line. One that ends in `?` asks for help.
     pub(crate) fn run(&mut self, text: &str) -> anyhow::Result<()> {
+        if self.is_loading() {
+            return self.add_to_load(text);
+        }
         let asked = text.trim_end().strip_suffix('?').filter(|start| !line::is_in_text(start));
         let outcome = match asked {
             Some(start) => self.print_help(start),
@@ -255,12 +280,23 @@ impl Shell {
         outcome.or_else(|error| if error.is::<OutputClosed>() { Ok(()) } else { Err(error) })
     }
 
+    fn say(&self, text: &str) -> anyhow::Result<()> {
+        let mut out = Output::new(Pipes::default(), self.is_interactive);
+        text.lines().try_for_each(|line| out.line(line))?;
+        out.finish()
+    }
+
     fn execute(&mut self, text: &str) -> anyhow::Result<()> {
         let Line { command, pipes } = Line::parse(text)?;
         if command.is_empty() {
             ensure!(pipes.is_empty(), "a command must come before the \"|\"");
             return Ok(());
         }
+        let compares = Pipes::parse(&pipes).is_ok_and(|pipes| pipes.layout != Layout::Tree);
+        ensure!(
+            self.mode != Mode::Operational || command.len() > 1 || !compares,
+            "{NEEDS_CONFIGURE}, or use \"show configuration\""
+        );
         let (command, pipes) = (self.recognise(&command, self.mode)?, Pipes::parse(&pipes)?);
         let (layout, shows_config) =
             (pipes.layout, matches!(command.action, Action::Show(_) | Action::ShowRunning(_)));
@@ -268,6 +304,7 @@ impl Shell {
             shows_config || layout == Layout::Tree,
             "compare and display are for showing the configuration"
         );
+        let rollback = pipes.rollback;
         let mut out = Output::new(pipes, self.is_interactive);
         let outcome = match &command.action {
             Action::Program(program) => self.run_program(program, &command.words, &mut out),
@@ -277,7 +314,7 @@ impl Shell {
                 Ok(())
             }
             Action::Show(detail) | Action::ShowRunning(detail) => {
-                self.show(&command, (*detail, layout), &mut out)
+                self.show(&command, (*detail, layout, rollback), &mut out)
             }
             _ => self.configure(&command, &mut out),
         };
@@ -323,14 +360,16 @@ impl Shell {
     fn show(
         &mut self,
         command: &ParsedCommand<'_, '_>,
-        (detail, layout): (Detail, Layout),
+        (detail, layout, rollback): (Detail, Layout, u32),
         out: &mut Output,
     ) -> anyhow::Result<()> {
         self.refresh()?;
         let paths = self.paths(&command.action);
         let path = paths.read(command.rest, Values::Optional);
         let path = path.map_err(|error| self.explain_refusal(error, command.typed, self.mode))?;
-        let view = View::new(&self.templates, [&self.candidate.base, paths.config], &path, detail);
+        let earlier = (rollback > 0).then(|| self.earlier_commit(rollback)).transpose()?;
+        let old = earlier.as_ref().unwrap_or(&self.candidate.base);
+        let view = View::new(&self.templates, [old, paths.config], &path, detail);
         let json = match layout {
             Layout::Set => return view.commands(out),
             Layout::Tree if out.take_json() => view.json(),

@@ -8,9 +8,11 @@ use indicatif::HumanCount;
 use ipnet::IpNet;
 use itertools::{Itertools, izip};
 use serde_json::{Value, json};
-use xrl::Router;
+use xrl::{ErrorCode, Router};
 use xrl_interfaces::fea_inspect_v0_1::{Client, ExplainResults};
 
+use super::egress::Egress;
+use super::firewall::{Filtering, Flow};
 use super::routes::{Family, Listing, Query, Route};
 use crate::output::AlreadyReported;
 use xrl::programs::report::{Report, given};
@@ -33,6 +35,8 @@ fn selection_reason(route: &Route, winner: Option<&Route>) -> String {
 fn print_explanation(
     routes: &[Route],
     found: &ExplainResults,
+    egresses: &[Egress],
+    filtering: &Filtering,
     out: &mut Report,
 ) -> anyhow::Result<()> {
     let mut field = |name: &str, lines: Vec<String>| {
@@ -69,34 +73,66 @@ fn print_explanation(
         },
     );
     field("Next hop", hops.collect())?;
+    let stacked = egresses.iter().filter(|egress| egress.is_stacked());
+    field("Leaves by", stacked.map(Egress::to_string).unique().collect())?;
+    filtering.fields().into_iter().try_for_each(|(name, lines)| field(name, lines))?;
+    let is_dropped =
+        found.gateways.is_empty() || filtering.flow().is_some_and(|flow| flow.verdict == "drop");
     let disposition = match given(&found.obstacle) {
         Some(obstacle) => format!("no, the kernel gets it: {obstacle}"),
-        None if found.gateways.is_empty() => "yes, XDP drops it".to_owned(),
+        None if is_dropped => "yes, XDP drops it".to_owned(),
         None => "yes".to_owned(),
     };
     field("Fast path", vec![disposition])
 }
 
-pub(super) async fn explain(xrl: &Router, address: IpAddr, out: &mut Report) -> anyhow::Result<()> {
+/// The RIB's routes to an address. A router without protocols runs no RIB, and so has none.
+async fn covering_routes(xrl: &Router, address: IpAddr) -> anyhow::Result<Vec<Route>> {
+    let is_absent = |error: &anyhow::Error| {
+        error
+            .downcast_ref::<xrl::Error>()
+            .is_some_and(|error| error.code == ErrorCode::ResolveFailed)
+    };
     let mut listing = Listing::new(xrl, Query { covering: true, ..Query::within(address.into()) });
     let mut routes = Vec::new();
-    while let Some(route) = listing.next().await? {
-        routes.push(route);
+    loop {
+        match listing.next().await {
+            Ok(Some(route)) => routes.push(route),
+            Err(error) if !routes.is_empty() || !is_absent(&error) => return Err(error),
+            _ => return Ok(routes),
+        }
     }
-    let found = Client::new(xrl, "fea").explain(&address.to_string()).await?;
+}
+
+pub(super) async fn explain(
+    xrl: &Router,
+    address: IpAddr,
+    flow: &Flow,
+    out: &mut Report,
+) -> anyhow::Result<()> {
+    let routes = covering_routes(xrl, address).await?;
+    let mut found = Client::new(xrl, "fea").explain(&address.to_string()).await?;
+    let filtering = Filtering::ask(xrl, address, flow).await?;
+    if let Some(flow) = filtering.flow() {
+        found.obstacle.clone_from(&flow.obstacle);
+    }
     let hops = izip!(&found.gateways, &found.ifnames, &found.macs, &found.reasons).map(|(gateway, name, mac, reason)| {
         json!({ "gateway": gateway, "interface": name, "mac": given(mac), "obstacle": given(reason) })
     });
+    let (mut hops, egresses) =
+        (hops.collect_vec(), Egress::of_each(xrl, &found, address.is_ipv4()).await?);
+    izip!(&egresses, &mut hops).for_each(|(egress, hop)| egress.add_to(hop));
     let facts = json!({
         "address": address.to_string(),
         "rib": routes.iter().map(Route::json).collect::<Value>(),
         "kernel": found.kernel,
         "maps": { "direct": given(&found.direct), "trie": given(&found.trie) },
-        "next_hops": hops.collect::<Value>(),
+        "next_hops": hops,
+        "flow": filtering.flow().map(Filtering::json),
         "fast_path": found.obstacle.is_empty(),
         "obstacle": given(&found.obstacle),
     });
-    out.either(&facts, |out| print_explanation(&routes, &found, out))
+    out.either(&facts, |out| print_explanation(&routes, &found, &egresses, &filtering, out))
 }
 
 /// The RIB's next winner, written as the FEA writes its own.

@@ -1,10 +1,16 @@
 //! `xorp_show`: the program that the built-in `.cmds` files run. It asks the modules by XRL.
 
+mod egress;
+mod firewall;
 mod forwarding;
 mod interfaces;
 mod routes;
+mod sflow;
 mod system;
+mod traffic;
 mod xdp;
+
+pub(crate) use system::boot_file_notice;
 
 use std::process::ExitCode;
 
@@ -44,8 +50,19 @@ enum Subject {
     Counters,
     /// Show XDP's packet rates by interface, every second
     Monitor,
+    /// Capture the packets that XDP sees, until Ctrl-C
+    Traffic(traffic::Options),
+    /// Show the sFlow agent's collectors, and the samples taken and dropped
+    #[allow(clippy::doc_markdown, reason = "the comment is a help text")]
+    Sflow,
     /// Show one destination's route in the RIB, the kernel and XDP
-    Forwarding { address: String },
+    Forwarding {
+        address: String,
+        #[command(flatten)]
+        flow: firewall::Flow,
+    },
+    /// Show each nftables rule, where it runs, and what it has counted
+    Firewall,
     /// List the routes on which the RIB, the kernel and the XDP maps differ
     Check,
     /// Show each module's process, uptime and restarts
@@ -71,9 +88,12 @@ async fn run(subject: &Subject, xrl: &Router, out: &mut Report) -> anyhow::Resul
         Subject::Xdp => xdp::status(xrl, out).await,
         Subject::Counters => xdp::counters(xrl, out).await,
         Subject::Monitor => xdp::monitor(xrl, out).await,
-        Subject::Forwarding { address: text } => {
-            forwarding::explain(xrl, address(text)?, out).await
+        Subject::Traffic(options) => traffic::monitor(xrl, options, out).await,
+        Subject::Sflow => sflow::show(xrl, out).await,
+        Subject::Forwarding { address: text, flow } => {
+            forwarding::explain(xrl, address(text)?, flow, out).await
         }
+        Subject::Firewall => firewall::show(xrl, out).await,
         Subject::Check => forwarding::check(xrl, out).await,
         Subject::Processes => system::processes(xrl, out).await,
         Subject::Commits => system::commits(xrl, out).await,

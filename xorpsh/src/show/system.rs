@@ -3,7 +3,7 @@
 use itertools::izip;
 use serde_json::{Value, json};
 use xrl::Router;
-use xrl_interfaces::{common_v0_1, rtrmgr_commit_v0_1, rtrmgr_info_v0_1};
+use xrl_interfaces::{common_v0_1, rtrmgr_commit_v0_1, rtrmgr_files_v0_1, rtrmgr_info_v0_1};
 
 use xrl::programs::report::{Report, given, uptime};
 
@@ -31,16 +31,36 @@ pub(super) async fn processes(xrl: &Router, out: &mut Report) -> anyhow::Result<
     out.either(&facts, |out| out.table(&columns, &facts["processes"]))
 }
 
+/// What an operator must know of the boot file, if anything.
+pub(crate) fn boot_file_notice(path: &str, state: &str) -> Option<String> {
+    let problem = match state {
+        "different" => "The running configuration differs from",
+        "unusable" => "The router could not boot again from",
+        _ => return None,
+    };
+    Some(format!("{problem} the boot file; \"save {path}\" writes it."))
+}
+
 pub(super) async fn commits(xrl: &Router, out: &mut Report) -> anyhow::Result<()> {
     let all = rtrmgr_commit_v0_1::Client::new(xrl, "rtrmgr").get_commits().await?;
     let rows = izip!(0_u32.., all.times, all.users, all.comments);
     let rows = rows.map(|(number, time, user, comment)| json!({ "number": number, "time": time, "user": user, "comment": comment }));
     let left = Some(all.confirm_seconds).filter(|&seconds| seconds > 0);
-    let facts = json!({ "commits": rows.collect::<Value>(), "confirm_within_seconds": left });
+    // An older router manager has no such call.
+    let file = rtrmgr_files_v0_1::Client::new(xrl, "rtrmgr").get_boot_file().await.ok();
+    let boot_file = file.as_ref().map(|file| json!({ "path": file.path, "state": file.state }));
+    let facts = json!({
+        "commits": rows.collect::<Value>(), "confirm_within_seconds": left, "boot_file": boot_file,
+    });
     out.either(&facts, |out| {
         let columns =
             [("Commit", "number"), ("Time", "time"), ("User", "user"), ("Comment", "comment")];
         out.table(&columns, &facts["commits"])?;
+        if let Some(notice) =
+            file.as_ref().and_then(|file| boot_file_notice(&file.path, &file.state))
+        {
+            out.line(notice)?;
+        }
         left.map_or(Ok(()), |left| {
             out.line(format_args!("Commit 0 is rolled back in {left} s unless another follows."))
         })

@@ -1,5 +1,6 @@
 //! Where log lines go and how much they say.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
@@ -165,8 +166,8 @@ where
     Ok(match output {
         Output::Stderr => layer(std::io::stderr, style(Shape::Line)),
         Output::File(path) => layer(append(path)?, style(Shape::Line)),
-        Output::Json(None) => layer(std::io::stderr, style(Shape::Json)),
-        Output::Json(Some(path)) => layer(append(path)?, style(Shape::Json)),
+        Output::Json(None) => json_layer(std::io::stderr, name),
+        Output::Json(Some(path)) => json_layer(append(path)?, name),
         Output::Journald => tracing_journald::layer()?.with_syslog_identifier(name.into()).boxed(),
         Output::Syslog(selector) => layer(Syslog::open(name, *selector)?, style(Shape::Bare)),
     })
@@ -181,11 +182,37 @@ where
     layer.with_writer(writer).event_format(style).boxed()
 }
 
+fn json_layer<S, W>(writer: W, process: &str) -> AnyLayer<S>
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    W: for<'a> MakeWriter<'a> + Send + Sync + 'static,
+{
+    let mut layer = json_subscriber::JsonLayer::new(writer);
+    layer.with_level("level").with_target("module");
+    layer.add_static_field("process", process.into());
+    layer.add_static_field("pid", std::process::id().into());
+    layer.add_dynamic_field("time", |_, _| Some(jiff::Timestamp::now().to_string()));
+    layer.add_dynamic_field("message", |event, _| fields_as_text(event).remove("message"));
+    layer.add_dynamic_field("fields", |event, _| {
+        let mut fields = fields_as_text(event);
+        fields.remove("message");
+        (!fields.is_empty()).then_some(fields)
+    });
+    layer.boxed()
+}
+
+fn fields_as_text(event: &Event<'_>) -> BTreeMap<&'static str, String> {
+    let mut fields = BTreeMap::new();
+    event.record(&mut |field: &tracing::field::Field, value: &dyn fmt::Debug| {
+        fields.insert(field.name(), format!("{value:?}"));
+    });
+    fields
+}
+
 enum Shape {
     Line,
     /// The message alone, for an output that adds time and origin itself.
     Bare,
-    Json,
 }
 
 struct Style {
@@ -208,25 +235,6 @@ impl Style {
         }
         out.write_str(": ")
     }
-
-    /// The JSON format of `tracing-subscriber` is not used, because its keys cannot be set to these.
-    fn json(&self, event: &Event<'_>) -> serde_json::Value {
-        let mut object = serde_json::json!({
-            "time": jiff::Timestamp::now().to_string(),
-            "level": event.metadata().level().as_str(),
-            "process": self.process,
-            "pid": std::process::id(),
-            "module": event.metadata().target(),
-        });
-        event.record(&mut |field: &tracing::field::Field, value: &dyn fmt::Debug| {
-            let text = format!("{value:?}").into();
-            match field.name() {
-                "message" => object["message"] = text,
-                name => object["fields"][name] = text,
-            }
-        });
-        object
-    }
 }
 
 impl<S, N> FormatEvent<S, N> for Style
@@ -241,7 +249,6 @@ where
         event: &Event<'_>,
     ) -> fmt::Result {
         match self.shape {
-            Shape::Json => return writeln!(out, "{}", self.json(event)),
             Shape::Line => self.write_origin(&mut out, event)?,
             Shape::Bare => {}
         }
@@ -249,5 +256,43 @@ where
         cx.format_fields(Writer::new(&mut message), event)?;
         // Indented, no text inside a message can pass for a log line of its own.
         writeln!(out, "{}", message.replace('\r', "\\r").replace('\n', "\n  "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    #[test]
+    fn a_json_line_has_the_released_keys_and_its_fields_as_text() {
+        let (mut reader, writer) = std::io::pipe().unwrap();
+        let writer = File::from(std::os::fd::OwnedFd::from(writer));
+        tracing::subscriber::with_default(
+            Registry::default().with(json_layer(writer, "rib")),
+            || {
+                tracing::warn!(count = 2, peer = %"192.0.2.1", "a \"quoted\"\nline");
+                tracing::info!("plain");
+            },
+        );
+        let mut text = String::new();
+        reader.read_to_string(&mut text).unwrap();
+
+        let without_time = |line| {
+            let mut object: Value = serde_json::from_str(line).unwrap();
+            let time = object.as_object_mut().unwrap().remove("time").unwrap();
+            time.as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+            object
+        };
+        let (pid, module) = (std::process::id(), module_path!());
+        let expected = [
+            json!({"level": "WARN", "process": "rib", "pid": pid, "module": module,
+                "message": "a \"quoted\"\nline", "fields": {"count": "2", "peer": "192.0.2.1"}}),
+            json!({"level": "INFO", "process": "rib", "pid": pid, "module": module, "message": "plain"}),
+        ];
+        assert_eq!(text.lines().map(without_time).collect::<Vec<_>>(), expected);
     }
 }

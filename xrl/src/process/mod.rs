@@ -1,5 +1,6 @@
 //! The start-up code that every process shares: flags, logging, signals and the event loop.
 
+pub mod check;
 mod flags;
 pub mod logging;
 mod namespace;

@@ -37,7 +37,7 @@ impl Job {
     pub(super) fn new(program: PathBuf, options: &Options) -> Result<Self> {
         let patience = match (std::env::var_os("LAB_PATIENCE"), &options.work) {
             (Some(seconds), _) => number("LAB_PATIENCE", &seconds)?,
-            (None, Work::Tests { .. }) => 180,
+            (None, Work::Tests { .. }) => 300,
             (None, Work::Demo { .. }) => 900,
         };
         // A wait that runs out of patience must have the time to report it.

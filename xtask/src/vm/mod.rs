@@ -6,44 +6,23 @@ mod kernel;
 mod options;
 mod qemu;
 mod scratch;
+pub(crate) mod suites;
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use job::Job;
 use kernel::Kernel;
-use options::{Nic, Options, Series, Work};
+use options::{Nic, Options, Work};
 use scratch::Scratch;
 
 use crate::setup;
-use crate::shell::{Result, cargo, output, target_dir};
+use crate::shell::{Result, built_programs, cargo, output, target_dir};
 
 /// Does what the arguments of `cargo xtask vm` ask for, and returns the guest's exit status.
 pub(crate) fn command(args: &[OsString]) -> Result<ExitCode> {
     run(&Options::parse(args)?).map(ExitCode::from)
-}
-
-/// Runs the tests that depend on the kernel and the driver, in a few guests.
-pub(crate) fn short_runs() -> Result {
-    if !cfg!(target_arch = "x86_64") {
-        eprintln!("Skipped the tests in guests, which need an x86-64 machine");
-        return Ok(());
-    }
-    for (kernel, nic) in [
-        (Series::Linux6_1, Nic::Veth),
-        (Series::Linux6_1, Nic::Virtio),
-        (Series::Linux6_12, Nic::Virtio),
-        (Series::Linux6_12, Nic::E1000e),
-    ] {
-        let work = Work::Tests { filters: vec!["kernels::".into()], harness_args: Vec::new() };
-        if run(&Options { kernel, nic, ..Options::new(work) })? != 0 {
-            return Err(
-                format!("tests failed on Linux {} with {}", kernel.name(), nic.name()).into()
-            );
-        }
-    }
-    Ok(())
 }
 
 fn run(options: &Options) -> Result<u8> {
@@ -99,13 +78,8 @@ fn demo_job(options: &Options, tables: &[PathBuf], mode: &OsString) -> Result<Jo
 /// Builds the whole-router tests, and returns their program.
 fn build_tests() -> Result<PathBuf> {
     // Naming one test would make cargo build much of what `cargo xtask test` has built a second time.
-    let mut build = cargo("test --workspace --locked --no-run");
-    let messages = output(build.arg("--message-format=json-render-diagnostics"))?;
-    let programs = messages.lines().filter_map(|message| {
-        let (_, rest) = message.split_once("\"executable\":\"")?;
-        Some(Path::new(rest.split_once("\",\"")?.0))
-    });
-    let mut names = programs.filter_map(Path::file_name);
-    let name = names.find(|name| name.as_encoded_bytes().starts_with(b"router-"));
+    let programs = built_programs(&mut cargo("test --workspace --locked --no-run"))?;
+    let tests = programs.iter().find(|(source, _)| source.ends_with("tests/router/main.rs"));
+    let name = tests.and_then(|(_, program)| program.file_name());
     Ok(target_dir().join("debug/deps").join(name.ok_or("cargo built no whole-router tests")?))
 }

@@ -13,6 +13,7 @@
 
 #[path = "../xorpedo/context.rs"]
 mod context;
+mod flood;
 mod wire;
 
 use core::mem::MaybeUninit;
@@ -26,7 +27,8 @@ use aya_ebpf::programs::XdpContext;
 use fea_ebpf::MacBits;
 use fea_ebpf::frame::Frame;
 use fea_ebpf::harness::{self, Destination, TTL, control};
-use fea_ebpf::header::{Ethernet, Family, Ipv4, Ipv6, UDP, checksum_after_hop};
+use fea_ebpf::header::{Ethernet, Family, Ipv4, Ipv6, UDP, checksum_after_hop, join};
+use fea_ebpf::vlan::TagHeader;
 
 use context::frame;
 
@@ -56,7 +58,12 @@ fn readdress(frame: Frame<'_>) -> Option<()> {
     let (ethernet, rest) = frame.split::<Ethernet>()?;
     control[control::DIGEST] = harness::digest(control[control::DIGEST], ethernet.destination[2]);
     ethernet.destination = [0, 1, 2].map(|word| control[control::MAC + word] as u16);
-    if ethernet.kind == Ipv4::ETHER_TYPE {
+    let (mut ether_type, mut rest) = (ethernet.kind, rest);
+    if (TagHeader { protocol: ether_type, control: 0 }).is_tag() {
+        let (control_and_type, payload) = rest.split::<[u16; 2]>()?;
+        (ether_type, rest) = (control_and_type[1], payload);
+    }
+    if ether_type == Ipv4::ETHER_TYPE {
         let (header, _) = rest.split::<Ipv4>()?;
         header.ttl_and_protocol = u16::from_ne_bytes([TTL, UDP]);
         (header.destination, header.checksum) = ([next[0], next[1]], next[2]);
@@ -100,12 +107,6 @@ pub fn idle(_: XdpContext) -> u32 {
 #[xdp(frags)]
 pub fn fib_lookup(mut ctx: XdpContext) -> u32 {
     forward_by_kernel(&mut ctx).unwrap_or(XDP_PASS)
-}
-
-#[inline(always)]
-fn join(low: u16, high: u16) -> u32 {
-    let ([a, b], [c, d]) = (low.to_ne_bytes(), high.to_ne_bytes());
-    u32::from_ne_bytes([a, b, c, d])
 }
 
 #[inline(always)]

@@ -50,7 +50,11 @@ fn turn_round(frame: Frame<'_>) -> Option<u32> {
         return Some(XDP_DROP);
     }
     (ethernet.destination[2], ethernet.source[2]) = (word([subnet, 1]), word([subnet, 2]));
-    header.source = [word([10, 0]), word([subnet, 2])];
+    header.source = if words[wire::MANY_SOURCES] == 0 {
+        [word([10, 0]), word([subnet, 2])]
+    } else {
+        crate::flood::source(count, false)
+    };
     header.destination =
         [word([198, second ^ 1]), word([count.wrapping_mul(167).to_le_bytes()[0], 1])];
     header.ttl_and_protocol = word([TTL, UDP]);

@@ -29,11 +29,20 @@ fn inspect(buffer: u64) -> Option<DeviceState> {
     let offsets = offsets();
     let queue = read_word(buffer + offsets.buffer_queue)?;
     let device = read_word(queue + offsets.queue_device)?;
+    // A veth's private data starts with its peer. For other devices these readings mean nothing.
+    let word = |address| read_word(address).unwrap_or(0);
+    let peer = word(device + offsets.device_private);
+    let peer_features = word(peer + offsets.device_features);
+    // A `struct bpf_xdp_entity` holds a program and a link.
+    let peer_program =
+        word(peer + offsets.device_native_xdp) | word(peer + offsets.device_native_xdp + 8);
 
     Some(DeviceState {
         uppers: list_length(device + offsets.device_uppers)?,
         has_rx_handler: (read_word(device + offsets.device_rx_handler)? != 0).into(),
-        peer_polls: (peer_polls(device, &offsets) == Some(true)).into(),
+        peer_polls: (peer_features & NETIF_F_GRO != 0 || peer_program != 0).into(),
+        peer_features,
+        peer_vlans: [has_vlans(peer, 0, &offsets).into(), has_vlans(peer, 1, &offsets).into()],
     })
 }
 
@@ -50,12 +59,12 @@ fn list_length(head: u64) -> Option<u64> {
     Some(MAX_UPPERS)
 }
 
-/// A veth's private data starts with its peer, and `struct bpf_xdp_entity` holds a program and a link.
+/// For each protocol the kernel has eight arrays of VLANs, each made when it is first needed.
 #[inline(always)]
-fn peer_polls(device: u64, offsets: &Offsets) -> Option<bool> {
-    let peer = read_word(device + offsets.device_private)?;
-    let has_gro = read_word(peer + offsets.device_features)? & NETIF_F_GRO != 0;
-    let entity = peer + offsets.device_native_xdp;
-    let has_program = read_word(entity)? != 0 || read_word(entity + 8)? != 0;
-    Some(has_gro || has_program)
+fn has_vlans(device: u64, protocol: u64, offsets: &Offsets) -> bool {
+    const PARTS: u64 = 8;
+    let word = |address| read_word(address).unwrap_or(0);
+    let arrays = word(device + offsets.device_vlans) + offsets.vlan_arrays;
+    let any = (0..PARTS).fold(0, |any, part| any | word(arrays + 8 * (protocol * PARTS + part)));
+    offsets.device_vlans != 0 && any != 0
 }

@@ -1,16 +1,21 @@
 //! From an address to a next hop.
 
+use core::hint::cold_path;
+
 use aya_ebpf::Global;
 use aya_ebpf::maps::lpm_trie::Key;
+use fea_ebpf::filter::key::Key as FilterKey;
+use fea_ebpf::filter::key::reverse_path::{FOUND, MISSING, UNKNOWN};
 use fea_ebpf::group::{GroupId, MAX_PATHS};
 use fea_ebpf::header::{Family, Ipv4, Ipv6};
-use fea_ebpf::outcome::{Outcome, require};
+use fea_ebpf::interface::{Flags, Slot};
+use fea_ebpf::outcome::{OrFail, Outcome, fail, require};
 use fea_ebpf::packet::Packet;
-use fea_ebpf::port::{Flags, Port};
-use fea_ebpf::{MacBits, direct, source_filter, tree};
+use fea_ebpf::{direct, source_filter, tree};
 
+use crate::ingress::Ingress;
 use crate::maps::{
-    self, BLOCKS4, DIRECT4, GROUPS, Ingress, NODES6, Row, SHORT4, SOURCE_FILTER, TRIE4, TRIE6,
+    self, BLOCKS4, DIRECT4, GROUPS, NODES6, Row, SHORT4, SOURCE_FILTER, TRIE4, TRIE6,
 };
 
 /// The seed differs between routers, so that those in a row do not all choose the same paths.
@@ -26,7 +31,7 @@ pub trait Routed: Family {
 impl Routed for Ipv4 {
     #[inline(always)]
     fn route(&self, ingress: &Ingress) -> Result<Group, Outcome> {
-        group(look_up4(self.destination, ingress))
+        group(look_up4(self.destination, ingress.interface.flags))
     }
 
     #[inline(always)]
@@ -38,7 +43,7 @@ impl Routed for Ipv4 {
 impl Routed for Ipv6 {
     #[inline(always)]
     fn route(&self, ingress: &Ingress) -> Result<Group, Outcome> {
-        group(look_up6(&self.destination, ingress))
+        group(look_up6(&self.destination, ingress.interface.flags))
     }
 
     /// IPv6 has no `rp_filter`, and the kernel forwards even its own addresses.
@@ -54,8 +59,9 @@ fn number(address: [u16; 2]) -> u32 {
 }
 
 #[inline(always)]
-fn look_up4(address: [u16; 2], ingress: &Ingress) -> GroupId {
-    let found = if ingress.has(Flags::TRIE_ONLY) { None } else { look_up_direct(number(address)) };
+fn look_up4(address: [u16; 2], flags: Flags) -> GroupId {
+    let found =
+        if flags.contains(Flags::TRIE_ONLY) { None } else { look_up_direct(number(address)) };
     found.or_else(|| TRIE4.get(Key::new(32, address)).copied()).unwrap_or(GroupId::NO_ROUTE)
 }
 
@@ -77,25 +83,25 @@ fn look_up_direct(address: u32) -> Option<GroupId> {
 }
 
 #[inline(always)]
-fn look_up6(address: &[u16; 8], ingress: &Ingress) -> GroupId {
-    let found = if ingress.has(Flags::TRIE_ONLY) { None } else { look_up_tree(address) };
+fn look_up6(address: &[u16; 8], flags: Flags) -> GroupId {
+    let found = if flags.contains(Flags::TRIE_ONLY) { None } else { look_up_tree(address) };
     found.or_else(|| TRIE6.get(Key::new(128, *address)).copied()).unwrap_or(GroupId::NO_ROUTE)
 }
 
 #[inline(always)]
 fn look_up_tree(address: &[u16; 8]) -> Option<GroupId> {
-    let read =
-        |node, bits: u16| Some(tree::Entry::from_bits(Row::of(&NODES6, node)?.word(bits.into())));
+    let read = |node, bits: u16| Some(Row::of(&NODES6, node)?.word(bits.into()));
     let first = u16::from_be(address[0]);
+    // The entry stays a number. Taken apart in each round, it costs the verifier five times as much.
     let mut entry = read(u32::from(first >> tree::STRIDE), first)?;
     'walk: for word in &address[1..] {
         let word = u16::from_be(*word);
-        for step in 1..=16 / tree::STRIDE {
-            let tree::Entry::Node(node) = entry else { break 'walk };
-            entry = read(node, word >> (16 - step * tree::STRIDE))?;
+        for step in 0..16 / tree::STRIDE {
+            let tree::Entry::Node(node) = tree::Entry::from_bits(entry) else { break 'walk };
+            entry = read(node, word >> (16 - (step + 1) * tree::STRIDE))?;
         }
     }
-    if let tree::Entry::Group(group) = entry { Some(group) } else { None }
+    if let tree::Entry::Group(group) = tree::Entry::from_bits(entry) { Some(group) } else { None }
 }
 
 /// The kernel's checks of an IPv4 source: it is not ours, and it passes `rp_filter`.
@@ -106,29 +112,54 @@ fn check_source4(address: [u16; 2], ingress: &Ingress) -> Result<(), Outcome> {
     if !perhaps_ours && !ingress.has(Flags::SOURCE_NEEDS_ROUTE) {
         return Ok(());
     }
-    let passes = match group(look_up4(address, ingress)) {
+    cold_path();
+    let passes = match group(look_up4(address, ingress.interface.flags)) {
         Err(Outcome::Local) => false,
         _ if !ingress.has(Flags::SOURCE_NEEDS_ROUTE) => true,
-        Ok(way_back) => !ingress.has(Flags::SOURCE_NEEDS_THIS_PORT) || way_back.leaves_by(ingress),
+        Ok(way_back) => {
+            !ingress.has(Flags::SOURCE_NEEDS_THIS_PORT) || way_back.leaves_by(ingress.slot)
+        }
         Err(_) => false,
     };
     require(passes, Outcome::Source)
 }
 
-pub struct Group(Row<u16, { 1 + MAX_PATHS }>);
-
-/// Where a packet goes.
-pub struct Hop {
-    pub port: Port,
-    pub mac: MacBits,
+#[inline(always)]
+pub fn look_up_source(key: &FilterKey, flags: Flags) -> GroupId {
+    if key.is_ipv6() { look_up6(key.source6(), flags) } else { look_up4(*key.source4(), flags) }
 }
+
+/// What nftables' strict and loose reverse-path checks find for a packet from the interface in `slot`,
+/// whose source leads to the group `id`.
+///
+/// In IPv6 the strict check may look at only one of several paths, or go on to shorter prefixes.
+#[inline(always)]
+pub fn reverse_path(id: GroupId, slot: Slot, is_ipv6: bool) -> [u8; 2] {
+    let way_back = match group(id) {
+        Ok(way_back) => way_back,
+        Err(Outcome::Blackhole) => return [MISSING; 2],
+        Err(_) => return [UNKNOWN; 2],
+    };
+    match way_back.paths() {
+        0 => [UNKNOWN; 2],
+        1 => match maps::adjacency(way_back.0.at::<1>()) {
+            Some(only) if only.port == slot => [FOUND; 2],
+            Some(_) if !is_ipv6 => [MISSING, FOUND],
+            _ => [UNKNOWN, FOUND],
+        },
+        _ if !is_ipv6 && way_back.leaves_by(slot) => [FOUND; 2],
+        _ => [UNKNOWN, FOUND],
+    }
+}
+
+pub struct Group(Row<u16, { 1 + MAX_PATHS }>);
 
 #[inline(always)]
 fn group(id: GroupId) -> Result<Group, Outcome> {
     if id.0 >= GroupId::FIRST_GROUP.0 {
-        return Row::of(&GROUPS, id.0.into()).map(Group).ok_or(Outcome::KernelRoute);
+        return Row::of(&GROUPS, id.0.into()).map(Group).or_fail(Outcome::KernelRoute);
     }
-    Err(id.outcome())
+    fail(id.outcome())
 }
 
 impl Group {
@@ -138,28 +169,25 @@ impl Group {
     }
 
     #[inline(always)]
-    fn leaves_by(&self, ingress: &Ingress) -> bool {
-        (1..=self.paths().min(MAX_PATHS)).any(|path| {
-            maps::adjacency(self.0.word(path)).is_some_and(|one| one.port == ingress.slot)
-        })
+    fn leaves_by(&self, slot: Slot) -> bool {
+        (1..=self.paths().min(MAX_PATHS))
+            .any(|path| maps::adjacency(self.0.word(path)).is_some_and(|one| one.port == slot))
     }
 
+    /// Returns the index of the adjacency that the packet's flow goes to.
     #[inline(always)]
     pub fn choose<F: Family>(
         &self,
         packet: &Packet<'_, F>,
         ingress: &Ingress,
-    ) -> Result<Hop, Outcome> {
-        let path = match self.paths() {
-            0 => return Err(Outcome::KernelRoute),
-            1 => 0,
-            paths => (packet.flow_hash(&ingress.port, HASH_SEED.load()) as usize * paths) >> 32,
-        };
-        let adjacency = maps::use_adjacency(self.0.word(1 + path)).ok_or(Outcome::Unresolved)?;
-        // The kernel may owe the sender a redirect.
-        require(adjacency.port != ingress.slot, Outcome::SameLink)?;
-        let port = maps::port(adjacency.port).ok_or(Outcome::EgressPort)?;
-        require(ingress.port.flags.can_send_to(port.flags), Outcome::EgressPort)?;
-        Ok(Hop { port, mac: adjacency.mac })
+    ) -> Result<u16, Outcome> {
+        let paths = self.paths();
+        if paths == 1 {
+            return Ok(self.0.at::<1>());
+        }
+        cold_path();
+        require(paths != 0, Outcome::KernelRoute)?;
+        let hash = packet.flow_hash(&ingress.interface, HASH_SEED.load());
+        Ok(self.0.word(1 + ((hash as usize * paths) >> 32)))
     }
 }

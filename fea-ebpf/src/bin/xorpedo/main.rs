@@ -9,61 +9,116 @@
 )]
 
 mod context;
+mod counters;
+mod egress;
 mod fib;
+mod filter;
+mod ingress;
 mod maps;
-mod redirect;
+mod sampling;
+
+use core::hint::cold_path;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
-use fea_ebpf::header::{Ethernet, Family, Ipv4, Ipv6};
+use fea_ebpf::header::{Family, Ipv4, Ipv6};
+use fea_ebpf::interface::Flags;
 use fea_ebpf::outcome::Outcome;
 use fea_ebpf::packet::Packet;
 
 use context::frame;
+use egress::Egress;
 use fib::Routed;
-use maps::Ingress;
-use redirect::redirect;
+use ingress::Ingress;
 
 #[xdp(frags)]
+#[inline(always)]
 pub fn xorpedo(mut ctx: XdpContext) -> u32 {
-    let Some(ingress) = Ingress::of(&ctx) else { return XDP_PASS };
-    let length = frame(&mut ctx).length();
-    let result = match frame(&mut ctx).view().peek::<Ethernet>().map(|ethernet| ethernet.kind) {
-        Some(Ipv4::ETHER_TYPE) => forward::<Ipv4>(&mut ctx, length, &ingress),
-        Some(Ipv6::ETHER_TYPE) => forward::<Ipv6>(&mut ctx, length, &ingress),
-        _ => Err(Outcome::NotIp),
+    let Some(mut ingress) = Ingress::of(&mut ctx) else { return XDP_PASS };
+    sampling::begin(&ctx, &ingress);
+    let result = match ingress.find_interface(&mut ctx) {
+        Ok(Ipv4::ETHER_TYPE) => forward::<Ipv4>(&mut ctx, &ingress),
+        Ok(Ipv6::ETHER_TYPE) => forward::<Ipv6>(&mut ctx, &ingress),
+        Ok(_) => Err(Outcome::NotIp),
+        Err(reason) => Err(reason),
     };
-
-    let (outcome, action) = match result {
-        Ok(redirect) => (Outcome::Forwarded, redirect),
-        Err(Outcome::Blackhole) => (Outcome::Blackhole, XDP_DROP),
-        Err(reason) => (reason, XDP_PASS),
-    };
-    ingress.count(outcome, length);
-    // The FEA puts these numbers into words.
-    aya_log_ebpf::debug!(&ctx, target: "xdp", "{} {} {}", ingress.port.ifindex, length, outcome as u8);
-    action
+    match result {
+        Ok(redirect) => finish(&ctx, &ingress, Outcome::Forwarded, redirect),
+        Err(reason) => {
+            cold_path();
+            let outcome = filter::overrule(&ctx, &ingress, reason);
+            let is_dropped = matches!(outcome, Outcome::Blackhole | Outcome::Dropped);
+            finish(&ctx, &ingress, outcome, if is_dropped { XDP_DROP } else { XDP_PASS })
+        }
+    }
 }
 
 #[inline(always)]
-fn forward<F: Routed>(
-    ctx: &mut XdpContext,
-    length: usize,
-    ingress: &Ingress,
-) -> Result<u32, Outcome> {
-    let packet = Packet::<F>::parse(frame(ctx), length, &ingress.port)?;
+fn forward<F: Routed>(ctx: &mut XdpContext, ingress: &Ingress) -> Result<u32, Outcome> {
+    let packet = Packet::<F>::parse(frame(ctx), ingress.framing, &ingress.interface)?;
     // The lookup comes as late as it can, so that the driver's work overlaps its cache miss. What
     // it finds still outranks these two checks: an expiring packet for the router is local.
     let checked = packet.header().check_source(ingress).and_then(|()| packet.check_alive());
     checked.map_err(|reason| packet.header().route(ingress).err().unwrap_or(reason))?;
     let group = packet.header().route(ingress)?;
-    let hop = group.choose(&packet, ingress)?;
-    packet.check_fits(&hop.port)?;
-    packet.check_whole(&ingress.port)?;
-    packet.check_finished(&ingress.port)?;
-    let unpadded = packet.rewrite(&hop.port, hop.mac);
-    Ok(redirect(ctx, length, unpadded, &hop.port))
+    let adjacency = group.choose(&packet, ingress)?;
+
+    // Each of the two ways gets a copy of the steps that follow, and the first is the leaner for that.
+    if let Some(egress) = Egress::by_rewrite(&packet, adjacency) {
+        check(&packet, ingress, &egress)?;
+        return send::<F>(ctx, ingress, &egress);
+    }
+    cold_path();
+    let egress = Egress::by_interfaces(&packet, adjacency, ingress)?;
+    check(&packet, ingress, &egress)?;
+    send::<F>(ctx, ingress, &egress)
+}
+
+/// Fails if the kernel would do more to the packet than send it this way.
+#[inline(always)]
+fn check<F: Routed>(
+    packet: &Packet<'_, F>,
+    ingress: &Ingress,
+    egress: &Egress,
+) -> Result<(), Outcome> {
+    egress.check_reachable(ingress)?;
+    packet.check_fits(egress.mtu)?;
+    if ingress.has(F::REASSEMBLE | Flags::UNFINISHED_CHECKSUMS) {
+        cold_path();
+        packet.check_whole(&ingress.interface)?;
+        packet.check_finished(&ingress.interface)?;
+    }
+    Ok(())
+}
+
+/// Sends the packet, unless its port or the filters refuse it.
+#[inline(always)]
+fn send<F: Routed>(
+    ctx: &mut XdpContext,
+    ingress: &Ingress,
+    egress: &Egress,
+) -> Result<u32, Outcome> {
+    if ingress.has(Flags::RECEIVES_MULTI_BUFFER | F::FILTER | Flags::SAMPLE) {
+        cold_path();
+        egress.check_buffers(ctx, ingress)?;
+        if ingress.has(F::FILTER) {
+            filter::check(ctx, ingress, egress)?;
+        }
+        sampling::note_egress(ingress, egress);
+    }
+    egress.send::<F>(ctx, ingress)
+}
+
+/// Counts, samples and logs what has become of a frame, and returns the `action`.
+#[inline(always)]
+fn finish(ctx: &XdpContext, ingress: &Ingress, outcome: Outcome, action: u32) -> u32 {
+    sampling::finish(ingress, outcome, action);
+    ingress.count(outcome, action == XDP_PASS);
+    // The FEA puts these numbers into words.
+    let (ifindex, length) = (ingress.port, ingress.framing.length);
+    aya_log_ebpf::debug!(ctx, target: "xdp", "{} {} {}", ifindex, length, outcome as u8);
+    action
 }
 
 /// aya-log's helpers are open to GPL-compatible programs only, which the MIT licence makes this.

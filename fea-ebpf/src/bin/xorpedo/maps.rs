@@ -1,13 +1,16 @@
 //! The maps, and reading them while the FEA writes.
 
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, LpmTrie, PerCpuArray};
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::maps::{Array, HashMap, LpmTrie};
+use fea_ebpf::bond::Members;
 use fea_ebpf::group::{self, Adjacency, Group, GroupId};
-use fea_ebpf::outcome::{self, Counter, Outcome};
-use fea_ebpf::port::{self, Flags, Port, PortSlot};
-use fea_ebpf::{TRIE_ENTRIES, direct, source_filter, tree};
+use fea_ebpf::interface::{self, Interface, InterfaceWords, Slot, SlotKey, SlotValue};
+use fea_ebpf::rewrite::{Rewrite, RewriteWords};
+use fea_ebpf::vlan::PriorityMap;
+use fea_ebpf::{TRIE_ENTRIES, direct, opaque, source_filter, tree};
 
 #[map]
 pub static TRIE4: LpmTrie<[u16; 2], GroupId> =
@@ -32,16 +35,27 @@ pub static GROUPS: Array<Group> = Array::with_max_entries(group::GROUPS as u32, 
 #[map]
 static ADJACENCIES: Array<[u64; 1]> =
     Array::with_max_entries(group::ADJACENCIES as u32, BPF_F_MMAPABLE);
+#[map]
+static REWRITES: Array<RewriteWords> =
+    Array::with_max_entries(group::ADJACENCIES as u32, BPF_F_MMAPABLE);
 /// For each adjacency, whether a packet has used it while it was stale.
 #[map]
 static USED: Array<u64> = Array::with_max_entries(group::ADJACENCIES as u32, BPF_F_MMAPABLE);
 #[map]
-static PORTS: Array<[u64; 2]> = Array::with_max_entries(port::PORTS as u32, BPF_F_MMAPABLE);
+static INTERFACES: Array<InterfaceWords> =
+    Array::with_max_entries(interface::INTERFACES as u32, BPF_F_MMAPABLE);
+#[map]
+static SLOTS: HashMap<u64, u64> =
+    HashMap::with_max_entries(interface::INTERFACES as u32, BPF_F_NO_PREALLOC);
+#[map]
+static SLOT_CACHE: Array<[u64; 1]> =
+    Array::with_max_entries(interface::SLOT_CACHE_ENTRIES, BPF_F_MMAPABLE);
+#[map]
+pub static MEMBERS: Array<Members> =
+    Array::with_max_entries(interface::INTERFACES as u32, BPF_F_MMAPABLE);
 #[map]
 pub static SOURCE_FILTER: Array<[u64; 1]> =
     Array::with_max_entries(source_filter::WORDS, BPF_F_MMAPABLE);
-#[map]
-static COUNTERS: PerCpuArray<Counter> = PerCpuArray::with_max_entries(outcome::COUNTERS, 0);
 
 /// One value of an array map.
 pub struct Row<T, const N: usize>(*const [T; N]);
@@ -49,7 +63,11 @@ pub struct Row<T, const N: usize>(*const [T; N]);
 impl<T: Copy, const N: usize> Row<T, N> {
     #[inline(always)]
     pub fn of(map: &Array<[T; N]>, index: u32) -> Option<Self> {
-        map.get_ptr(index).map(Self)
+        let row = map.get_ptr(index).map(Self);
+        if row.is_none() {
+            cold_path();
+        }
+        row
     }
 
     /// Reads a word exactly once, since the FEA may store another at any time. `N` is a power of
@@ -58,7 +76,7 @@ impl<T: Copy, const N: usize> Row<T, N> {
     pub fn word(&self, index: usize) -> T {
         // The compiler drops a mask that it can prove to be needless, and an older verifier cannot
         // follow the proof.
-        self.read(core::hint::black_box(index))
+        self.read(opaque(index))
     }
 
     /// Reads the word at a fixed index exactly once.
@@ -75,14 +93,30 @@ impl<T: Copy, const N: usize> Row<T, N> {
 }
 
 #[inline(always)]
-pub fn port(slot: PortSlot) -> Option<Port> {
-    let row = Row::of(&PORTS, slot.0.into())?;
-    Port::read(|word| row.read(word as usize))
+pub fn interface(slot: Slot) -> Option<Interface> {
+    let row = Row::of(&INTERFACES, slot.0.into())?;
+    Interface::read(|word| row.read(word))
+}
+
+#[inline(always)]
+pub fn find_slot(key: SlotKey) -> Option<SlotValue> {
+    if let Some(slot) = key.cached_slot(Row::of(&SLOT_CACHE, key.cache_index())?.at::<0>()) {
+        return Some(SlotValue { slot, ingress_priorities: PriorityMap::default() });
+    }
+    cold_path();
+    // SAFETY: the pointer is to a map value, which outlives the program.
+    SLOTS.get_ptr(key.bits()).map(|value| SlotValue::from_bits(unsafe { value.read_volatile() }))
 }
 
 #[inline(always)]
 pub fn adjacency(index: u16) -> Option<Adjacency> {
     Adjacency::from_bits(Row::of(&ADJACENCIES, index.into())?.at::<0>())
+}
+
+#[inline(always)]
+pub fn rewrite(adjacency: u16) -> Option<Rewrite> {
+    let row = Row::of(&REWRITES, adjacency.into())?;
+    Rewrite::read(|word| row.read(word))
 }
 
 /// The adjacency that a packet is about to be sent to.
@@ -92,41 +126,9 @@ pub fn use_adjacency(index: u16) -> Option<Adjacency> {
     if bits & Adjacency::STALE != 0
         && let Some(used) = USED.get_ptr_mut(index.into())
     {
+        cold_path();
         // SAFETY: the pointer is to an aligned map value, which all sides write with single stores.
         unsafe { used.write_volatile(1) };
     }
     Adjacency::from_bits(bits)
-}
-
-/// The port that a frame came in on.
-pub struct Ingress {
-    pub slot: PortSlot,
-    pub port: Port,
-}
-
-impl Ingress {
-    #[inline(always)]
-    pub fn of(ctx: &XdpContext) -> Option<Self> {
-        #[expect(clippy::cast_possible_truncation, reason = "aya widens a 32-bit field")]
-        let ifindex = ctx.ingress_ifindex() as u32;
-        (0..port::PROBES).find_map(|probe| {
-            let slot = PortSlot::candidate(ifindex, probe);
-            port(slot).filter(|port| port.ifindex == ifindex).map(|port| Self { slot, port })
-        })
-    }
-
-    #[inline(always)]
-    pub fn has(&self, flag: Flags) -> bool {
-        self.port.flags.intersects(flag)
-    }
-
-    #[inline(always)]
-    pub fn count(&self, outcome: Outcome, bytes: usize) {
-        if let Some(counter) = COUNTERS.get_ptr_mut(outcome::counter_index(self.slot, outcome)) {
-            // SAFETY: the value belongs to this CPU, where nothing else runs meanwhile.
-            let [packet_count, byte_count] = unsafe { &mut *counter };
-            *packet_count += 1;
-            *byte_count += bytes as u64;
-        }
-    }
 }

@@ -11,11 +11,11 @@ use crate::kernel::neighbour::NeighbourKey;
 use crate::kernel::route::{KernelRoute, RouteDetails, RouteKind};
 use crate::kernel::{IfIndex, Version};
 
-/// How much a change leaves unknown about the kernel's routes.
+/// Whether we still know the kernel's routes after a change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Doubt {
+pub(crate) enum SyncState {
     #[default]
-    None,
+    InSync,
     /// Routes that XDP leaves to the kernel may have gone, which the next comparison will find.
     NeedsComparison,
     /// Routes that XDP or the RIB has may have gone.
@@ -29,10 +29,10 @@ impl<F: Family> Table<F> {
         cache: &KernelCache,
         interfaces: InterfaceState<'_>,
         learning: &LearningFilter,
-    ) -> Doubt {
+    ) -> SyncState {
         let version = Version::of_family::<F>();
         let silent_loss =
-            if learning.enabled { Doubt::NeedsResync } else { Doubt::NeedsComparison };
+            if learning.enabled { SyncState::NeedsResync } else { SyncState::NeedsComparison };
         match change {
             Change::LinkUp(name) => drop(self.interfaces_in_doubt.insert(name.clone())),
             Change::LinkDown { index, name, keeps_routes } => {
@@ -50,11 +50,11 @@ impl<F: Family> Table<F> {
                 self.suspend_learned(|object, next_hops| {
                     object.is_some() && next_hops.leaves_by(name)
                 });
-                return Doubt::NeedsResync;
+                return SyncState::NeedsResync;
             }
             Change::NextHopObject(id) => {
                 self.suspend_learned(|object, _| object == Some(*id));
-                return Doubt::NeedsResync;
+                return SyncState::NeedsResync;
             }
             Change::AddressLost { link, version: lost } if *lost == version => {
                 self.interfaces_in_doubt.insert(cache.links().name(*link));
@@ -78,11 +78,12 @@ impl<F: Family> Table<F> {
                 self.route_added(route, *replaces, interfaces, learning);
             }
             Change::RouteDeleted { net, route } => {
-                return F::net(*net).map_or(Doubt::None, |net| self.route_deleted(net, *route));
+                return F::net(*net)
+                    .map_or(SyncState::InSync, |net| self.route_deleted(net, *route));
             }
             Change::Resynced => self.forget_kernel_state(),
         }
-        Doubt::None
+        SyncState::InSync
     }
 
     /// Resolves the groups again after the interfaces have changed.
@@ -127,12 +128,12 @@ impl<F: Family> Table<F> {
         }
     }
 
-    fn route_deleted(&mut self, net: F::Net, route: KernelRoute) -> Doubt {
+    fn route_deleted(&mut self, net: F::Net, route: KernelRoute) -> SyncState {
         let is_partial = self.routes.foreign.is_partial_deletion(net, &route)
             || self.routes.learned.has_other_than(net, &route);
         self.routes.learned.set(net, &route, None);
         self.foreign_deleted(net, route);
-        if is_partial { Doubt::NeedsResync } else { Doubt::None }
+        if is_partial { SyncState::NeedsResync } else { SyncState::InSync }
     }
 
     /// Takes note of a route that somebody else has put into the kernel.
@@ -168,7 +169,7 @@ impl<F: Family> Table<F> {
         }
 
         if route.kind == RouteKind::Local {
-            let ours = self.routes.winners.children(&net).map(|(net, _)| net);
+            let ours = self.routes.winners.within(net);
             let theirs = self.routes.foreign.by_prefix().children(&net).map(|(net, _)| net);
             self.changes.for_xdp.extend(ours.chain(theirs));
             self.changes.local_prefixes = true;

@@ -6,7 +6,6 @@ use ipnet::IpNet;
 use xrl_interfaces::Family;
 
 use super::Table;
-use crate::fib::kernel_queue::KernelQueue;
 use crate::fib::winners::{InKernel, Winner};
 use crate::kernel::route::{KernelRoute, Protocol};
 use crate::kernel::route_write::{Change, Operation};
@@ -19,10 +18,9 @@ pub(crate) struct Conflict {
     pub same: bool,
 }
 
-/// The prefixes for which the kernel does not have what the table says.
+/// The prefixes for which the kernel does not have what the table says, although they are not queued.
 #[derive(Default)]
 pub(super) struct Mirror<F: Family> {
-    pub queue: KernelQueue<F>,
     /// The prefixes whose route the kernel has turned down.
     pub refused: BTreeSet<F::Net>,
     /// The prefixes where somebody else's route is in the way, which the RIB has yet to hear of.
@@ -34,18 +32,18 @@ pub(super) struct Mirror<F: Family> {
 impl<F: Family> Table<F> {
     /// How many prefixes the kernel has yet to hear of.
     pub(crate) fn kernel_backlog(&self) -> usize {
-        self.mirror.queue.len()
+        self.routes.winners.queued_count()
     }
 
     pub(crate) fn is_queued_for_kernel(&self, net: F::Net) -> bool {
-        self.mirror.queue.contains(net)
+        self.routes.winners.is_queued(net)
     }
 
     /// Has our route for `net`, if there is one, written again. `is_in_kernel` says whether the
     /// kernel has a route of ours there, if that has just become known.
     pub(super) fn rewrite(&mut self, net: F::Net, is_in_kernel: Option<bool>) {
         if let Some(winner) = self.routes.winners.get(&net) {
-            let known = self.mirror.queue.add(net, winner.in_kernel == InKernel::Yes);
+            let known = self.routes.winners.enqueue(net, winner.in_kernel == InKernel::Yes);
             *known = is_in_kernel.unwrap_or(*known);
         }
         self.touch(net);
@@ -67,9 +65,9 @@ impl<F: Family> Table<F> {
 
     /// The next changes for the kernel, from up to `limit` prefixes.
     pub(crate) fn next_for_kernel(&mut self, limit: usize) -> Vec<Change> {
-        let mut changes = Vec::new();
+        let mut changes = Vec::with_capacity(limit.min(self.kernel_backlog()));
         for _ in 0..limit {
-            let Some((net, is_in_kernel)) = self.mirror.queue.pop() else { break };
+            let Some((net, is_in_kernel)) = self.routes.winners.dequeue() else { break };
             if let Some(operation) = self.operation_for(net, is_in_kernel) {
                 changes.push(Change {
                     net: net.into(),
@@ -95,11 +93,7 @@ impl<F: Family> Table<F> {
             self.mirror.conflicts.insert(net);
         }
         let now = if action.is_some() { InKernel::Yes } else { InKernel::No };
-        let before = self
-            .routes
-            .winners
-            .get_mut(&net)
-            .map(|winner| std::mem::replace(&mut winner.in_kernel, now));
+        let before = self.routes.winners.set_in_kernel(net, now);
         if overwrites || before == Some(InKernel::Refused) {
             self.touch(net);
         }
@@ -114,10 +108,9 @@ impl<F: Family> Table<F> {
 
     /// Takes note that the kernel has no route of ours for `net`.
     pub(in crate::fib) fn refused(&mut self, net: F::Net) {
-        if let Some(is_in_kernel) = self.mirror.queue.get_mut(net) {
+        if let Some(is_in_kernel) = self.routes.winners.queued_mut(net) {
             *is_in_kernel = false;
-        } else if let Some(winner) = self.routes.winners.get_mut(&net) {
-            winner.in_kernel = InKernel::Refused;
+        } else if self.routes.winners.set_in_kernel(net, InKernel::Refused).is_some() {
             self.mirror.refused.insert(net);
             self.touch(net);
         }

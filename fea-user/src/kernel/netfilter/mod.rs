@@ -1,13 +1,13 @@
-//! Finding out what netfilter would do with forwarded traffic.
+//! Finding out what netfilter would do with forwarded traffic, besides running nftables' rules.
 
 mod hooks;
 mod legacy;
-mod nftables;
 
 use anyhow::Context;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
-use super::socket::Socket;
+use super::nftables::{self, expression::Expression};
+use super::socket::{NetlinkError, Socket};
 use super::{ByVersion, Version};
 
 /// The hooks of the IP families, by number. Forwarded traffic meets all but input and output.
@@ -44,21 +44,31 @@ pub(super) fn read() -> Effects {
 fn read_effects() -> anyhow::Result<ByVersion<Effect>> {
     let mut socket =
         Socket::open_if_supported(NETLINK_NETFILTER).context("nftables cannot be read")?;
-    let ruleset = socket.as_mut().map(nftables::Ruleset::read).transpose();
-    let ruleset = ruleset.context("nftables cannot be read")?.unwrap_or_default();
+    let is_stateful = socket.as_mut().map(has_stateful_rules).transpose();
+    let is_stateful = is_stateful.context("nftables cannot be read")?.unwrap_or_default();
 
     let mut effect_on = |version: Version| {
-        let nftables = ruleset.effect_on(version);
         let legacy = legacy::read(version).context("iptables cannot be read")?;
         let hooks = socket.as_mut().map(|socket| hooks::read(socket, version)).transpose();
         let hooks = hooks.context("the netfilter hooks cannot be read")?.flatten();
 
         // The list of hooks says for certain what the rules only suggest.
-        let by_rules = nftables.may_reassemble || legacy.may_reassemble;
+        let by_rules = is_stateful[version] || legacy.may_reassemble;
         anyhow::Ok(Effect {
             may_reassemble: hooks.as_ref().map_or(by_rules, |hooks| hooks.may_reassemble),
-            filter: nftables.filter.or(legacy.filter).or(hooks.and_then(|hooks| hooks.filter)),
+            filter: legacy.filter.or(hooks.and_then(|hooks| hooks.filter)),
         })
     };
     Ok(ByVersion([effect_on(Version::V4)?, effect_on(Version::V6)?]))
+}
+
+/// For each family, whether some rule of nftables may need connection tracking.
+fn has_stateful_rules(socket: &mut Socket) -> Result<ByVersion<bool>, NetlinkError> {
+    let mut rules = match nftables::read_rules(socket) {
+        // Transactions keep interrupting the listing.
+        Err(NetlinkError { errno: libc::EINTR, .. }) => return Ok(ByVersion([true; 2])),
+        rules => rules?,
+    };
+    rules.retain(|(.., rule)| rule.expressions.iter().any(Expression::is_stateful));
+    Ok(ByVersion::from_fn(|version| rules.iter().any(|(table, ..)| table.family.covers(version))))
 }

@@ -32,14 +32,16 @@ use xrl_interfaces::{Ipv4, Ipv6};
 
 use crate::config::{Config, Neighbour, Version};
 use crate::peer::{Context, Event, Peer};
-pub use crate::table::{Batch, NextHopGroup, Reachability, View};
-use crate::table::{Peering, Table};
+pub use crate::table::{Batch, BatchWithBackups, NextHopGroup, Reachability, View};
+use crate::table::{Outgoing, Peering, Table};
 use crate::wire::{Cease, GracefulRestart, Notification, UpdateFormat};
 pub use operate::ClearMode;
 use restart::Deferral;
 
-/// Peers that get routes in one turn. The others follow, after the sockets have had theirs.
-const PEERS_A_TURN: usize = 4;
+/// The slices of the table that one turn exports. Others follow, after the sockets have had their turn.
+const SLICES_A_TURN: usize = 4;
+/// How long an update group keeps its first messages for peers that are not up yet.
+const OPEN_GROUP_TIME: Duration = Duration::from_secs(30);
 
 pub struct Speaker {
     config: Config,
@@ -162,6 +164,8 @@ impl Speaker {
         }
         self.end_deferrals_if_due();
         self.advertise();
+        self.v4.regroup(now);
+        self.v6.regroup(now);
     }
 
     /// When [`Self::advance`] next has something to do.
@@ -200,17 +204,20 @@ impl Speaker {
         let due = in_turn.map(|(&address, peer)| {
             (address, self.due_for(address, peer).map(|at| at.is_some_and(|at| at <= now)))
         });
-        let due: Vec<_> = due.filter(|one| one.1 != [false; 2]).take(PEERS_A_TURN).collect();
+        let due: Vec<_> = due.filter(|one| one.1 != [false; 2]).collect();
+
+        let mut slices_left = SLICES_A_TURN;
         for (address, families) in due {
-            let (mut bytes, mut count) = (Vec::new(), 0);
+            if slices_left > 0 {
+                self.last_served = Some(address);
+            }
+            let mut out = Outgoing { bytes: Vec::new(), updates: 0, slices_left: &mut slices_left };
             for version in Version::BOTH.into_iter().filter(|&version| families[version]) {
-                count +=
-                    for_version!(self, version, |table| table.advertise(address, now, &mut bytes));
+                for_version!(self, version, |table| table.advertise(address, now, &mut out));
             }
-            if let Some(peer) = self.peers.get_mut(&address).filter(|_| count > 0) {
-                peer.send(bytes, count, &mut self.cx);
+            if let Some(peer) = self.peers.get_mut(&address).filter(|_| out.updates > 0) {
+                peer.send(out.bytes, out.updates, &mut self.cx);
             }
-            self.last_served = Some(address);
         }
     }
 
@@ -272,6 +279,14 @@ impl Speaker {
         let (neighbour, Some((session, negotiated))) = (&peer.neighbour, peer.established()) else {
             return;
         };
+        let may_join_it = |other: &Peer| {
+            other.established().is_none()
+                && !other.neighbour.disabled
+                && other.neighbour.export == neighbour.export
+        };
+        let others_until =
+            self.peers.values().any(may_join_it).then(|| self.cx.now + OPEN_GROUP_TIME);
+
         for version in Version::BOTH.into_iter().filter(|&version| negotiated.families[version]) {
             let on_link = session.connection.addresses[version];
             let next_hop = neighbour.next_hops[version].or(on_link);
@@ -299,15 +314,14 @@ impl Speaker {
                 export: neighbour.export.clone(),
                 interval: neighbour.interval,
             };
-            for_version!(self, version, |table| table.connect(peering));
+            for_version!(self, version, |table| table.connect(peering, others_until));
         }
     }
 
     fn enforce_limit(&mut self, address: IpAddr) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         let Some(limit) = peer.neighbour.prefix_limit else { return };
-        let counts = [self.v4.counts(address), self.v6.counts(address)];
-        if counts.iter().flatten().map(|counts| counts.received).sum::<u32>() > limit {
+        if self.v4.received(address) + self.v6.received(address) > limit {
             let notification = Notification::from(Cease::PrefixLimit)
                 .because(format_args!("the limit is {limit}"));
             peer.hold_down(&notification, &mut self.cx);

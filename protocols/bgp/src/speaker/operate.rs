@@ -80,6 +80,8 @@ impl Speaker {
                     "received": counts.received, "accepted": counts.accepted, "stale": counts.stale,
                     "advertised": counts.advertised, "queued": counts.queued,
                 })));
+                report["update_groups"][version.name()] =
+                    json!(counts.and_then(|counts| counts.update_group));
             }
             report
         });

@@ -6,17 +6,27 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use xrl_interfaces::{Ipv4, Ipv6};
 
-use super::{Batch, Reachability, RedistributedRoute, Speaker};
+use super::{Batch, BatchWithBackups, Reachability, RedistributedRoute, Speaker};
 use crate::config::Version;
 use crate::wire::{Cease, Notification};
 
 impl Speaker {
-    pub fn next_batch4(&mut self) -> Option<Batch<Ipv4>> {
+    pub fn next_routes4(&mut self) -> Option<BatchWithBackups<Ipv4>> {
         self.v4.next_batch()
     }
 
-    pub fn next_batch6(&mut self) -> Option<Batch<Ipv6>> {
+    pub fn next_routes6(&mut self) -> Option<BatchWithBackups<Ipv6>> {
         self.v6.next_batch()
+    }
+
+    /// Does as [`Self::next_routes4`], and leaves the backups out.
+    pub fn next_batch4(&mut self) -> Option<Batch<Ipv4>> {
+        self.next_routes4().map(|routes| routes.batch)
+    }
+
+    /// Does as [`Self::next_routes6`], and leaves the backups out.
+    pub fn next_batch6(&mut self) -> Option<Batch<Ipv6>> {
+        self.next_routes6().map(|routes| routes.batch)
     }
 
     /// The prefixes that the RIB has yet to get.

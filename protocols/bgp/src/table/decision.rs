@@ -96,13 +96,28 @@ impl<'a, L: FnMut(usize, Step)> Selection<'a, L> {
 /// The best path, followed by those that only a tie-breaker puts behind it. `lost` is called for every
 /// usable path but the best, and at which step it fell.
 pub(super) fn decide(paths: &[Rc<Path>], lost: impl FnMut(usize, Step)) -> Candidates<'_> {
-    let usable = paths.iter().enumerate().filter_map(|(index, path)| match path.reachability() {
+    decide_among(usable(paths).collect(), lost)
+}
+
+/// The next hop that would be the best if that of the first of the `paths` were lost.
+pub(super) fn backup(paths: &[Rc<Path>]) -> Option<IpAddr> {
+    let [first, _, ..] = paths else { return None };
+    let primary = first.accepted()?.next_hop;
+    let others = usable(paths).filter(|one| one.attributes.next_hop != primary);
+    Some(decide_among(others.collect(), |_, _| {}).first()?.attributes.next_hop)
+}
+
+fn usable(paths: &[Rc<Path>]) -> impl Iterator<Item = Candidate<'_>> {
+    paths.iter().enumerate().filter_map(|(index, path)| match path.reachability() {
         Reachability::Reachable(metric) => {
             Some(Candidate { index, path, attributes: path.accepted()?, metric })
         }
         _ => None,
-    });
-    let mut selection = Selection { remaining: usable.collect(), lost };
+    })
+}
+
+fn decide_among(remaining: Candidates<'_>, lost: impl FnMut(usize, Step)) -> Candidates<'_> {
+    let mut selection = Selection { remaining, lost };
     selection.keep_lowest(Step::LocalPref, |one| {
         Reverse(one.attributes.local_pref.unwrap_or(Values::LOCAL_PREF))
     });

@@ -72,8 +72,9 @@ impl PathPool {
         import_result: ImportResult,
     ) -> Rc<Path> {
         let (source, received) = (Rc::clone(source), received.clone());
+        let (epoch, (next_hop, sole_users, own_list)) = (source.epoch.get(), Default::default());
         let mut path =
-            Path { epoch: source.epoch.get(), source, received, import_result, next_hop: None };
+            Path { source, epoch, received, import_result, next_hop, sole_users, own_list };
         if let Some(address) = path.accepted().map(|attributes| attributes.next_hop) {
             path.next_hop = self.next_hops.acquire(address, &path.source.next_hops);
             if path.next_hop.is_none() {

@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use prefix_trie::PrefixMap;
-use smallvec::SmallVec;
 use xrl_interfaces::Family;
 
 use super::decision::{self, Candidates};
+use super::entries::{Entries, Paths};
 use super::import::{PathPool, import_path};
 use super::next_hops::Reachability;
 use super::path::{ImportResult, Path, Source};
@@ -17,19 +16,20 @@ use crate::wire::{Announcement, Update};
 /// The prefixes that one turn of the scan looks at.
 const SCAN_SLICE: usize = 8192;
 
-/// A path from each peer. The first was the best when they were last compared.
-type Paths = SmallVec<[Rc<Path>; 1]>;
+/// With more next hops than this, the pairs of a next hop and its backup could outnumber the groups
+/// that the forwarding plane holds.
+const MAX_NEXT_HOPS_WITH_BACKUPS: usize = 128;
 
 /// The RIB has yet to say whether a path's next hop is reachable. Its answer starts a scan, which
 /// reports the prefix as changed.
 pub(super) struct Unresolved;
 
 /// A change that the RIB, and perhaps the peers, must be told of.
-pub(super) enum Change<F: Family> {
-    /// The best path may have changed. It is now the one from this peer, if there is any.
-    BestPath(F::Net, Option<IpAddr>),
-    /// The best path is the same, but those that share its traffic may have changed.
-    Multipath(F::Net),
+pub(super) enum Change<'a, F: Family> {
+    /// The best path may have changed. It is now this one, if there is any.
+    BestPath(F::Net, Option<&'a Path>),
+    /// The best path is the same, but those that share its traffic or back it up may have changed.
+    OtherPaths(F::Net),
 }
 
 /// A walk over the table in slices, which repeats for as long as some paths are out of date.
@@ -51,7 +51,7 @@ impl<F: Family> Scan<F> {
 
 #[derive(Default)]
 pub(super) struct LocRib<F: Family> {
-    entries: PrefixMap<F::Net, Paths>,
+    entries: Entries<F>,
     pool: PathPool,
     scan: Scan<F>,
     multipath: usize,
@@ -77,7 +77,7 @@ impl<F: Family> LocRib<F> {
     }
 
     pub(super) fn paths(&self, net: F::Net) -> &[Rc<Path>] {
-        self.entries.get(&net).map_or(&[], SmallVec::as_slice)
+        self.entries.get(net)
     }
 
     /// The most paths that are used for one prefix.
@@ -96,18 +96,29 @@ impl<F: Family> LocRib<F> {
         Ok(selected)
     }
 
+    /// The next hop that takes a prefix's traffic as soon as that of its best path is lost.
+    pub(super) fn backup(&self, net: F::Net) -> Option<IpAddr> {
+        let has_room = self.pool.next_hops.len() <= MAX_NEXT_HOPS_WITH_BACKUPS;
+        has_room.then(|| decision::backup(self.paths(net)))?
+    }
+
+    /// The best of the usable paths.
+    pub(super) fn best(&self, net: F::Net) -> Result<Option<&Path>, Unresolved> {
+        Ok(self.selected(net)?.first().map(|best| best.path))
+    }
+
     pub(super) fn prefixes_after(&self, last: Option<F::Net>) -> impl Iterator<Item = F::Net> {
-        self.entries.iter_from(&last.unwrap_or_default(), last.is_none()).map(|(net, _)| net)
+        self.entries.after(last).map(|(net, _)| net)
     }
 
     pub(super) fn covering(&self, net: F::Net) -> Option<F::Net> {
-        self.entries.get_lpm_prefix(&net)
+        self.entries.covering(net)
     }
 
-    pub(super) fn set_multipath(&mut self, paths: usize, changed: &mut impl FnMut(Change<F>)) {
+    pub(super) fn set_multipath(&mut self, paths: usize, changed: &mut impl FnMut(Change<'_, F>)) {
         if std::mem::replace(&mut self.multipath, paths) != paths {
-            for (net, _) in self.entries.iter().filter(|(_, paths)| paths.len() > 1) {
-                changed(Change::Multipath(net));
+            for (net, _) in self.entries.after(None).filter(|(_, paths)| paths.len() > 1) {
+                changed(Change::OtherPaths(net));
             }
         }
     }
@@ -116,7 +127,7 @@ impl<F: Family> LocRib<F> {
         &mut self,
         source: &Rc<Source>,
         update: &Update,
-        changed: &mut impl FnMut(Change<F>),
+        changed: &mut impl FnMut(Change<'_, F>),
     ) {
         for net in update.withdrawn.iter().copied().filter_map(F::net) {
             self.store(net, source.address, None, changed);
@@ -130,7 +141,7 @@ impl<F: Family> LocRib<F> {
         &mut self,
         source: &Rc<Source>,
         Announcement { attributes, networks }: &Announcement,
-        changed: &mut impl FnMut(Change<F>),
+        changed: &mut impl FnMut(Change<'_, F>),
     ) {
         let peering = Rc::clone(&source.peering.borrow());
         // Neighbouring prefixes mostly have one import result, and then need one pool lookup.
@@ -158,36 +169,31 @@ impl<F: Family> LocRib<F> {
         net: F::Net,
         peer: IpAddr,
         new: Option<Rc<Path>>,
-        changed: &mut impl FnMut(Change<F>),
+        changed: &mut impl FnMut(Change<'_, F>),
     ) {
-        let paths = match new {
-            Some(_) => Some(self.entries.entry(net).or_default()),
-            None => self.entries.get_mut(&net),
-        };
-        let Some(paths) = paths else { return };
+        let (old_best, old) = self.entries.change(net, |paths| {
+            let (old_best, old_backup) = (paths.first().cloned(), decision::backup(paths));
+            let position = paths.iter().position(|path| path.source.address == peer);
+            let old = position.map(|index| paths.remove(index));
+            count(old.as_deref(), -1);
+            count(new.as_deref(), 1);
+            paths.extend(new);
 
-        let old_best = paths.first().cloned();
-        let position = paths.iter().position(|path| path.source.address == peer);
-        let old = position.map(|index| paths.remove(index));
-        count(old.as_deref(), -1);
-        count(new.as_deref(), 1);
-        paths.extend(new);
-
-        let was_pending =
-            old.as_ref().is_some_and(|old| old.has_changed_next_hop(self.scan.finished));
-        let has_new_best = rank(paths, old_best.as_deref());
-        let may_share = self.multipath > 1 && paths.len() + usize::from(old.is_some()) > 1;
-        let best_peer = paths.first().map(|best| best.source.address);
-        if best_peer.is_none() {
-            self.entries.remove(&net);
-        }
+            let was_pending =
+                old.as_ref().is_some_and(|old| old.has_changed_next_hop(self.scan.finished));
+            let has_new_best = rank(paths, old_best.as_deref());
+            let may_share = self.multipath > 1 && paths.len() + usize::from(old.is_some()) > 1;
+            // A path is unusable from the moment that its peer goes, so it may have been the backup.
+            let has_new_backup = old.as_ref().is_some_and(|old| old.source.is_gone())
+                || decision::backup(paths) != old_backup;
+            if has_new_best || was_pending {
+                changed(Change::BestPath(net, paths.first().map(Rc::as_ref)));
+            } else if may_share || has_new_backup {
+                changed(Change::OtherPaths(net));
+            }
+            (old_best, old)
+        });
         old_best.into_iter().chain(old).for_each(|path| self.pool.release(path));
-
-        if has_new_best || was_pending {
-            changed(Change::BestPath(net, best_peer));
-        } else if may_share {
-            changed(Change::Multipath(net));
-        }
     }
 
     pub(super) fn set_reachability(&mut self, next_hop: IpAddr, reachability: Reachability) {
@@ -205,14 +211,13 @@ impl<F: Family> LocRib<F> {
         self.scan.request();
     }
 
-    pub(super) fn scan_slice(&mut self, changed: &mut impl FnMut(Change<F>)) {
+    pub(super) fn scan_slice(&mut self, changed: &mut impl FnMut(Change<'_, F>)) {
         if !self.is_scanning() {
             return;
         }
         let Scan { finished, last, .. } = self.scan;
         let (mut due, mut reached) = (Vec::new(), None);
-        let rest = self.entries.iter_from(&last.unwrap_or_default(), last.is_none());
-        for (net, paths) in rest.take(SCAN_SLICE) {
+        for (net, paths) in self.entries.after(last).take(SCAN_SLICE) {
             let must_rank = paths.iter().any(|path| path.has_changed_next_hop(finished));
             if must_rank || paths.iter().any(|path| path.is_outdated()) {
                 due.push((net, must_rank));
@@ -222,9 +227,11 @@ impl<F: Family> LocRib<F> {
 
         for (net, must_rank) in due {
             self.import_again(net, changed);
-            if must_rank && let Some(paths) = self.entries.get_mut(&net) {
-                rank(paths, None);
-                changed(Change::BestPath(net, paths.first().map(|best| best.source.address)));
+            if must_rank {
+                self.entries.change(net, |paths| {
+                    rank(paths, None);
+                    changed(Change::BestPath(net, paths.first().map(Rc::as_ref)));
+                });
             }
         }
 
@@ -233,7 +240,7 @@ impl<F: Family> LocRib<F> {
     }
 
     /// Replaces or removes those of a prefix's paths that are out of date.
-    fn import_again(&mut self, net: F::Net, changed: &mut impl FnMut(Change<F>)) {
+    fn import_again(&mut self, net: F::Net, changed: &mut impl FnMut(Change<'_, F>)) {
         let outdated = self.paths(net).iter().filter(|path| path.is_outdated());
         for old in outdated.cloned().collect::<Paths>() {
             let source = &old.source;

@@ -4,12 +4,12 @@
 //! ```text
 //! AdjRibsIn ─► LocRib ─┬─► RibQueue
 //!                      ▼
-//! Redistributed ─► AdjRibOut, one for each peer
+//! Redistributed ─► UpdateGroups
 //! ```
 
 mod adj_rib_in;
-mod adj_rib_out;
 mod decision;
+mod entries;
 mod export;
 mod import;
 mod loc_rib;
@@ -31,8 +31,8 @@ use xrl_interfaces::Family;
 
 use crate::wire::Update;
 use adj_rib_in::AdjRibsIn;
-use adj_rib_out::{AdjRibOut, AdjRibsOut};
-use export::Exportable;
+pub(crate) use export::Outgoing;
+use export::{Exportable, UpdateGroups};
 use loc_rib::{Change, LocRib};
 pub use next_hops::Reachability;
 pub(crate) use path::Peering;
@@ -40,7 +40,7 @@ use redistributed::Redistributed;
 use report::Listing;
 pub use report::View;
 use rib_queue::RibQueue;
-pub use rib_queue::{Batch, NextHopGroup};
+pub use rib_queue::{Batch, BatchWithBackups, NextHopGroup};
 
 /// How many routes a peering has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,30 +50,26 @@ pub(crate) struct Counts {
     pub stale: u32,
     pub advertised: usize,
     pub queued: usize,
+    /// The number of its update group, while it is up.
+    pub update_group: Option<usize>,
 }
 
 /// The parts that the Loc-RIB's changes are queued in.
 #[derive(Default)]
 struct Outputs<F: Family> {
     rib: RibQueue<F>,
-    peers: AdjRibsOut<F>,
+    peers: UpdateGroups<F>,
 }
 
 impl<F: Family> Outputs<F> {
-    fn queue(&mut self, change: &Change<F>) {
+    fn queue(&mut self, change: &Change<'_, F>) {
         match *change {
-            Change::Multipath(net) => self.rib.push(net),
-            Change::BestPath(net, best_peer) => {
+            Change::OtherPaths(net) => self.rib.push(net),
+            Change::BestPath(net, best) => {
                 self.rib.push(net);
-                for (&peer, adj_rib_out) in &mut self.peers {
-                    adj_rib_out.queue(net, best_peer.is_some_and(|best_peer| best_peer != peer));
-                }
+                self.peers.queue(net, best);
             }
         }
-    }
-
-    fn queue_redistributed(&mut self, net: F::Net) {
-        self.peers.values_mut().for_each(|adj_rib_out| adj_rib_out.queue(net, true));
     }
 }
 
@@ -110,24 +106,17 @@ impl<F: Family> Table<F> {
         self.loc_rib.set_multipath(paths, &mut |change| self.outputs.queue(&change));
     }
 
-    /// Starts a peering, or gives one that is up other rules.
-    pub(crate) fn connect(&mut self, peering: Peering) {
+    /// Starts a peering, or gives one that is up other rules. Until `others_until`, peers that are not
+    /// up yet may come to share its first messages.
+    pub(crate) fn connect(&mut self, peering: Peering, others_until: Option<Instant>) {
         let peering = Rc::new(peering);
         self.change_sessions(|sessions| sessions.connect(&peering));
-
-        let peers = &mut self.outputs.peers;
-        let own =
-            peers.entry(peering.address).or_insert_with(|| AdjRibOut::new(Rc::clone(&peering)));
-        let changes_reflection = own.peering().client != peering.client;
-        own.set_peering(peering);
-        if changes_reflection {
-            peers.values_mut().for_each(AdjRibOut::export_again);
-        }
+        self.outputs.peers.connect(peering, others_until);
     }
 
     /// Ends a peering. Its routes stay until `keep_until`, if that is given.
     pub(crate) fn disconnect(&mut self, peer: IpAddr, keep_until: Option<Instant>) {
-        self.outputs.peers.remove(&peer);
+        self.outputs.peers.disconnect(peer);
         self.change_sessions(|sessions| sessions.disconnect(peer, keep_until));
     }
 
@@ -180,13 +169,13 @@ impl<F: Family> Table<F> {
 
     pub(crate) fn add_redistributed(&mut self, net: F::Net, route: RedistributedRoute) {
         self.redistributed.insert(net, route);
-        self.outputs.queue_redistributed(net);
+        self.outputs.peers.queue_redistributed(net);
     }
 
     /// Removes another protocol's route, if it is from `protocol` or none is named.
     pub(crate) fn remove_redistributed(&mut self, net: F::Net, protocol: Option<&str>) {
         if self.redistributed.remove(net, protocol) {
-            self.outputs.queue_redistributed(net);
+            self.outputs.peers.queue_redistributed(net);
         }
     }
 
@@ -204,43 +193,52 @@ impl<F: Family> Table<F> {
         self.outputs.rib.len()
     }
 
-    pub(crate) fn next_batch(&mut self) -> Option<Batch<F>> {
+    pub(crate) fn next_batch(&mut self) -> Option<BatchWithBackups<F>> {
         if self.is_deferring { None } else { self.outputs.rib.next_batch(&self.loc_rib) }
     }
 
     /// When there is next something to send to a peer, if that is foreseeable.
     pub(crate) fn due_for(&self, peer: IpAddr, now: Instant) -> Option<Instant> {
-        let adj_rib_out = self.outputs.peers.get(&peer).filter(|_| !self.is_deferring)?;
-        adj_rib_out.deadline(self.is_settled(), now)
+        self.outputs.peers.deadline(peer, self.is_settled(), now).filter(|_| !self.is_deferring)
     }
 
-    /// Writes the next UPDATEs for a peer, and returns how many.
-    pub(crate) fn advertise(&mut self, peer: IpAddr, now: Instant, out: &mut Vec<u8>) -> u64 {
+    /// Writes the next UPDATEs for a peer.
+    pub(crate) fn advertise(&mut self, peer: IpAddr, now: Instant, out: &mut Outgoing<'_>) {
         let is_settled = self.is_settled();
         let routes = Exportable { loc_rib: &self.loc_rib, redistributed: &self.redistributed };
-        let adj_rib_out = self.outputs.peers.get_mut(&peer);
-        adj_rib_out.map_or(0, |adj_rib_out| adj_rib_out.advertise(routes, is_settled, now, out))
+        self.outputs.peers.advertise(peer, (routes, is_settled), now, out);
+    }
+
+    /// Moves peers out of the update groups in which they cannot stay, and merges groups.
+    pub(crate) fn regroup(&mut self, now: Instant) {
+        let is_settled = self.is_settled();
+        self.outputs.peers.split();
+        self.outputs.peers.merge(is_settled, now);
     }
 
     pub(crate) fn refresh(&mut self, peer: IpAddr) {
-        if let Some(adj_rib_out) = self.outputs.peers.get_mut(&peer) {
-            adj_rib_out.refresh();
-        }
+        self.outputs.peers.refresh(peer);
+    }
+
+    /// How many prefixes a peer has sent in its present session.
+    pub(crate) fn received(&self, peer: IpAddr) -> u32 {
+        self.adj_ribs_in.live(peer).map_or(0, |source| source.received.get())
     }
 
     /// A peer's route counts, or `None` if it has neither a session nor stale routes here.
     pub(crate) fn counts(&self, peer: IpAddr) -> Option<Counts> {
         let stale = self.adj_ribs_in.stale_count(peer);
-        let session = self.adj_ribs_in.live(peer).zip(self.outputs.peers.get(&peer));
-        let Some((source, adj_rib_out)) = session else {
+        let session = self.adj_ribs_in.live(peer).zip(self.outputs.peers.counts(peer));
+        let Some((source, export)) = session else {
             return stale.map(|stale| Counts { stale, ..Counts::default() });
         };
         Some(Counts {
             received: source.received.get(),
             accepted: source.accepted.get(),
             stale: stale.unwrap_or(0),
-            advertised: adj_rib_out.sent_count(),
-            queued: adj_rib_out.queued_count(),
+            advertised: export.advertised,
+            queued: export.queued,
+            update_group: Some(export.group),
         })
     }
 
@@ -252,6 +250,6 @@ impl<F: Family> Table<F> {
         after: Option<F::Net>,
     ) -> (Vec<Value>, Option<F::Net>) {
         let routes = Exportable { loc_rib: &self.loc_rib, redistributed: &self.redistributed };
-        Listing { routes, adj_ribs_out: &self.outputs.peers, view }.page(within, after)
+        Listing { routes, update_groups: &self.outputs.peers, view }.page(within, after)
     }
 }

@@ -37,6 +37,10 @@ pub(super) struct NextHops {
 }
 
 impl NextHops {
+    pub(super) fn len(&self) -> usize {
+        self.all.len()
+    }
+
     /// Fails if the next hop is new and the peer has had its share.
     pub(super) fn acquire(
         &mut self,

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use policy_eval::Filter;
 
+use super::entries::ListId;
 use super::next_hops::{NextHop, Reachability};
 use crate::attributes::Attributes;
 use crate::config::Identity;
@@ -117,6 +118,9 @@ pub(super) struct Path {
     pub import_result: ImportResult,
     /// The tracked next hop. Only a rejected path has none.
     pub next_hop: Option<Rc<NextHop>>,
+    /// How many prefixes have this path and no other, and the list that they share.
+    pub sole_users: Cell<u32>,
+    pub own_list: Cell<Option<ListId>>,
 }
 
 impl Path {

@@ -6,9 +6,8 @@ use prefix_trie::Prefix;
 use serde_json::{Value, json};
 use xrl_interfaces::Family;
 
-use super::adj_rib_out::AdjRibsOut;
 use super::decision::{self, Step};
-use super::export::Exportable;
+use super::export::{Exportable, UpdateGroups};
 use super::next_hops::Reachability;
 use super::path::{ImportResult, Path, SourceState};
 use crate::attributes::Attributes;
@@ -65,7 +64,7 @@ fn path_state(path: &Path, rank: Option<usize>, step: Option<Step>) -> (&'static
 /// A table's routes as one view shows them.
 pub(super) struct Listing<'a, F: Family> {
     pub routes: Exportable<'a, F>,
-    pub adj_ribs_out: &'a AdjRibsOut<F>,
+    pub update_groups: &'a UpdateGroups<F>,
     pub view: View,
 }
 
@@ -90,9 +89,7 @@ impl<F: Family> Listing<'_, F> {
 
     fn rows(&self, net: F::Net) -> Vec<Value> {
         let View::Advertised(peer) = self.view else { return self.path_rows(net) };
-        let adj_rib_out = self.adj_ribs_out.get(&peer).filter(|one| one.has_sent(net));
-        let sent =
-            adj_rib_out.and_then(|one| self.routes.advertisement(one.peering(), net).ok()?);
+        let sent = self.update_groups.advertisement(peer, self.routes, net);
         sent.iter().map(|attributes| describe(net, attributes)).collect()
     }
 

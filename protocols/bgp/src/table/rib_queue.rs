@@ -40,6 +40,14 @@ pub struct Batch<F: Family> {
     pub choices: Vec<u32>,
 }
 
+/// Changed routes for the RIB, with what it is to fall back on.
+#[derive(Default)]
+pub struct BatchWithBackups<F: Family> {
+    pub batch: Batch<F>,
+    /// For each of the batch's groups, the next hop that takes over when the group's own is lost.
+    pub backups: Vec<Option<F::Addr>>,
+}
+
 #[derive(Default)]
 pub(super) struct RibQueue<F: Family>(BTreeSet<F::Net>);
 
@@ -52,22 +60,28 @@ impl<F: Family> RibQueue<F> {
         self.0.insert(net);
     }
 
-    pub(super) fn next_batch(&mut self, loc_rib: &LocRib<F>) -> Option<Batch<F>> {
+    pub(super) fn next_batch(&mut self, loc_rib: &LocRib<F>) -> Option<BatchWithBackups<F>> {
         if self.0.is_empty() {
             return None;
         }
-        let (mut batch, mut positions) = (Batch::default(), BTreeMap::new());
+        let (mut batch, mut backups, mut positions) =
+            (Batch::default(), Vec::new(), BTreeMap::new());
         for net in std::iter::from_fn(|| self.0.pop_first()).take(BATCH) {
             let Ok(selected) = loc_rib.selected(net) else { continue };
             let position = NextHopGroup::of(&selected).map_or(0, |group| {
-                *positions.entry(group).or_insert_with_key(|group| {
+                // Several next hops back each other up.
+                let is_needed =
+                    |backup: &F::Addr| matches!(group.next_hops[..], [only] if only != *backup);
+                let backup = loc_rib.backup(net).and_then(F::addr).filter(is_needed);
+                *positions.entry((group, backup)).or_insert_with_key(|(group, backup)| {
                     batch.ways.push(group.clone());
+                    backups.push(*backup);
                     u32::try_from(batch.ways.len()).unwrap_or(0)
                 })
             });
             batch.networks.push(net);
             batch.choices.push(position);
         }
-        Some(batch)
+        Some(BatchWithBackups { batch, backups })
     }
 }

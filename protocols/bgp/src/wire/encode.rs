@@ -12,6 +12,10 @@ use crate::config::Version;
 /// What an UPDATE's three parts may take together.
 const ROOM: usize = 4096 - 23;
 const LONGEST_PREFIX: usize = 17;
+/// Where the attributes begin in an UPDATE that withdraws nothing.
+const ATTRIBUTES_START: usize = 23;
+const EXTENDED_LENGTH: u8 = 0x10;
+const NEXT_HOP: u8 = 3;
 const MP_REACH: u8 = 14;
 const MP_UNREACH: u8 = 15;
 /// An attribute's header, with a length of two bytes.
@@ -84,25 +88,89 @@ pub fn announce(
     networks: &[IpNet],
     format: UpdateFormat,
 ) -> Option<u64> {
-    let mut encoded = Vec::new();
-    attribute::encode_path_attributes(
-        &to_wire_attributes(attributes),
-        &mut encoded,
-        format.four_byte,
-        false,
-    )
-    .ok()?;
-    let room = |more| ROOM.checked_sub(encoded.len() + more).filter(|&room| room >= LONGEST_PREFIX);
-    let IpAddr::V6(global) = attributes.next_hop else {
-        return Some(pack(networks, room(0)?, |run| update(out, &[], &encoded, run)));
-    };
-    let next_hops: Vec<u8> =
-        [global].iter().chain(&link_local).flat_map(Ipv6Addr::octets).collect();
-    let head = [&IPV6_UNICAST[..], &length(next_hops.len())[1..], &next_hops, &[0]].concat();
-    Some(pack(networks, room(MP_HEADER + head.len())?, |run| {
-        // RFC 7606 wants the prefixes first, where a fault in the rest cannot hide them.
-        update(out, &[], &[&multiprotocol(MP_REACH, &head, run)[..], &encoded].concat(), &[]);
-    }))
+    Some(EncodedAttributes::new(attributes, link_local, format)?.announce(out, networks, drop))
+}
+
+/// A next hop as an UPDATE carries it. Only IPv6 has a link-local address beside it.
+pub(crate) fn next_hop_bytes(next_hop: IpAddr, link_local: Option<Ipv6Addr>) -> Vec<u8> {
+    match next_hop {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(global) => {
+            [global].iter().chain(&link_local).flat_map(Ipv6Addr::octets).collect()
+        }
+    }
+}
+
+/// Where the value of the attribute of this kind begins.
+fn value_offset(attributes: &[u8], wanted: u8) -> Option<usize> {
+    let mut start = 0;
+    loop {
+        let (header, length) = match *attributes.get(start..)? {
+            [flags, _, high, low, ..] if flags & EXTENDED_LENGTH != 0 => (4, [high, low]),
+            [_, _, length, ..] => (3, [0, length]),
+            _ => return None,
+        };
+        if attributes[start + 1] == wanted {
+            return Some(start + header);
+        }
+        start += header + usize::from(u16::from_be_bytes(length));
+    }
+}
+
+/// Path attributes that are ready to be sent with any prefixes of their next hop's family.
+pub(crate) struct EncodedAttributes {
+    attributes: Vec<u8>,
+    /// For IPv6, what comes before the prefixes in `MP_REACH_NLRI`.
+    reach: Option<Vec<u8>>,
+    /// Where the next hop is in each message.
+    next_hop_offset: usize,
+    /// The bytes that each message has left for prefixes.
+    room: usize,
+}
+
+impl EncodedAttributes {
+    /// Fails if the attributes leave no room for a prefix.
+    pub(crate) fn new(
+        attributes: &Attributes,
+        link_local: Option<Ipv6Addr>,
+        format: UpdateFormat,
+    ) -> Option<Self> {
+        let (listed, mut encoded) = (to_wire_attributes(attributes), Vec::with_capacity(64));
+        attribute::encode_path_attributes(&listed, &mut encoded, format.four_byte, false).ok()?;
+
+        let reach = attributes.next_hop.is_ipv6().then(|| {
+            let next_hops = next_hop_bytes(attributes.next_hop, link_local);
+            [&IPV6_UNICAST[..], &length(next_hops.len())[1..], &next_hops, &[0]].concat()
+        });
+        let (offset, reach_length) = match &reach {
+            None => (value_offset(&encoded, NEXT_HOP)?, 0),
+            Some(reach) => (MP_HEADER + IPV6_UNICAST.len() + 1, MP_HEADER + reach.len()),
+        };
+        let room = ROOM.checked_sub(encoded.len() + reach_length);
+        Some(Self {
+            room: room.filter(|&room| room >= LONGEST_PREFIX)?,
+            next_hop_offset: ATTRIBUTES_START + offset,
+            attributes: encoded,
+            reach,
+        })
+    }
+
+    /// Announces networks, and returns the number of messages. `next_hop_at` is told where in `out`
+    /// the next hop of each is.
+    pub(crate) fn announce(
+        &self,
+        out: &mut Vec<u8>,
+        networks: &[IpNet],
+        mut next_hop_at: impl FnMut(usize),
+    ) -> u64 {
+        pack(networks, self.room, |run| {
+            next_hop_at(out.len() + self.next_hop_offset);
+            let Some(reach) = &self.reach else { return update(out, &[], &self.attributes, run) };
+            // RFC 7606 wants the prefixes first, where a fault in the rest cannot hide them.
+            let all = [&multiprotocol(MP_REACH, reach, run)[..], &self.attributes].concat();
+            update(out, &[], &all, &[]);
+        })
+    }
 }
 
 fn to_wire_attributes(attributes: &Attributes) -> Vec<PathAttribute> {

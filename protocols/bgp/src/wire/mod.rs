@@ -10,6 +10,7 @@ use rustbgpd_wire::{Afi, MAX_MESSAGE_LEN, Message};
 
 use crate::config::Version;
 pub use decode::{Announcement, Update};
+pub(crate) use encode::{EncodedAttributes, next_hop_bytes};
 pub use encode::{UpdateFormat, announce, end_of_rib, withdraw};
 pub use notification::{Cease, Notification};
 pub use open::{GracefulRestart, NegotiatedCapabilities, open};

@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod faults;
+mod groups;
 mod model;
 mod rig;
 mod routes;

@@ -116,6 +116,11 @@ fn check(rig: &mut Rig, model: &Model) {
         usable.sort();
         let equals = usable.iter().filter(|one| one.0 == usable[0].0).take(rig.config.multipath);
         let next_hops: std::collections::BTreeSet<_> = equals.map(|one| one.2).collect();
+        let backup = usable.iter().map(|one| one.2).find(|hop| !next_hops.contains(hop));
+        assert_eq!(
+            rig.backups.get(&prefix(number)).copied().flatten(),
+            backup.filter(|_| next_hops.len() == 1)
+        );
         assert_eq!(
             rig.rib.get(&prefix(number)).cloned().unwrap_or_default(),
             Vec::from_iter(next_hops)

@@ -27,6 +27,13 @@ pub fn net(text: &str) -> IpNet {
     text.parse().unwrap()
 }
 
+/// So many different prefixes.
+pub fn many(count: u32) -> Vec<IpNet> {
+    (0..count)
+        .map(|n| IpNet::new_assert(Ipv4Addr::from((20 << 24) + (n << 8)).into(), 24))
+        .collect()
+}
+
 pub fn path(next_hop: Number, numbers: &[u32]) -> Values<'static> {
     Values {
         as_path: numbers.iter().copied().map(AsNumber).collect(),
@@ -88,8 +95,11 @@ pub struct Rig {
     pub now: Instant,
     pub dials: usize,
     pub rib: BTreeMap<IpNet, Vec<IpAddr>>,
+    pub backups: BTreeMap<IpNet, Option<IpAddr>>,
     /// The interior metric of each next hop that does not have 0.
     pub metrics: BTreeMap<IpAddr, Option<u32>>,
+    /// Our IPv4 and IPv6 address in each session, where they are not the usual ones.
+    pub own_addresses: BTreeMap<Number, [IpAddr; 2]>,
     pub ends: BTreeMap<u64, (ConnectionId, Far)>,
 }
 
@@ -105,9 +115,11 @@ impl Rig {
             retention: [Duration::ZERO; 2],
             neighbours: neighbours.collect(),
         };
-        let (now, (rib, metrics, ends)) = (Instant::now(), Default::default());
+        let (now, (rib, backups, metrics, own_addresses, ends)) =
+            (Instant::now(), Default::default());
+        let speaker = Speaker::new(now, 1);
         let mut rig =
-            Self { speaker: Speaker::new(now, 1), config, now, dials: 0, rib, metrics, ends };
+            Self { speaker, config, now, dials: 0, rib, backups, metrics, own_addresses, ends };
         rig.commit();
         rig
     }
@@ -142,7 +154,8 @@ impl Rig {
     pub fn connect(&mut self, number: Number, outgoing: bool) -> ConnectionId {
         let id = ConnectionId { peer: address(number), serial: self.ends.len() as u64 };
         self.ends.insert(id.serial, (id, Far::default()));
-        let addresses = [Some(address(100)), "2001:db8::100".parse().ok()];
+        let usual = [address(100), "2001:db8::100".parse().unwrap()];
+        let addresses = self.own_addresses.get(&number).unwrap_or(&usual).map(Some);
         let local = (address(100), 179).into();
         self.hear(TcpEvent::Connected(Connection {
             id,
@@ -181,6 +194,11 @@ impl Rig {
 
     pub fn establish(&mut self, number: Number, restart: Option<GracefulRestart>) {
         self.connect(number, false);
+        self.open(number, restart);
+    }
+
+    /// Has a peer send its OPEN and a KEEPALIVE over its latest connection.
+    pub fn open(&mut self, number: Number, restart: Option<GracefulRestart>) {
         let terms = self.terms_of(number);
         self.far(number).four_byte = terms.own.four_byte;
         self.send(number, [wire::open(&terms, restart), wire::bytes(&Message::Keepalive)].concat());
@@ -247,9 +265,13 @@ impl Rig {
                 self.metrics.get(&next_hop).copied().unwrap_or(Some(0)),
             );
         }
-        while let Some(batch) = self.speaker.next_batch4() {
+        while let Some(bgp::speaker::BatchWithBackups { batch, backups }) =
+            self.speaker.next_routes4()
+        {
             for (network, choice) in batch.networks.into_iter().zip(batch.choices) {
                 let way = choice.checked_sub(1).map(|way| &batch.ways[way as usize].next_hops);
+                let backup = choice.checked_sub(1).and_then(|way| backups[way as usize]);
+                self.backups.insert(network.into(), backup.map(IpAddr::from));
                 self.rib.remove(&network.into());
                 self.rib.extend(
                     way.map(|way| (network.into(), way.iter().map(|&one| one.into()).collect())),

@@ -1,23 +1,15 @@
 //! Choosing paths and passing them on.
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bgp::attributes::{Attributes, OptionalAttributes};
 use bgp::speaker::ClearMode;
-use ipnet::IpNet;
 use policy_eval::{AsNumber, Community, LargeCommunity, Origin, Values};
 use rustbgpd_wire::{Afi, Message, RouteRefreshMessage, Safi};
 
 use crate::rig::*;
 
 const PREFIX: &str = "192.0.2.0/24";
-
-fn many(count: u32) -> Vec<IpNet> {
-    (0..count)
-        .map(|n| IpNet::new_assert(Ipv4Addr::from((20 << 24) + (n << 8)).into(), 24))
-        .collect()
-}
 
 #[test]
 fn each_step_of_the_decision_outranks_those_after_it() {

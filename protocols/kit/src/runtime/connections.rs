@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bytes::BytesMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
@@ -23,7 +23,7 @@ use crate::tcp::{Connection, ConnectionId, Peers, TcpCommand, TcpEvent};
 use crate::{Interfaces, Version};
 
 /// The bytes that one peer may hand the core before the others have their turn.
-const CHUNK_BYTES: usize = 16 << 10;
+const CHUNK_BYTES: usize = 32 << 10;
 /// How long a closing connection may take to deliver its queued bytes.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -230,14 +230,17 @@ async fn transfer(
     }
 }
 
-async fn read(mut reader: ReadHalf<'_>, id: ConnectionId, reports: &mpsc::Sender<Report>) {
+async fn read(reader: ReadHalf<'_>, id: ConnectionId, reports: &mpsc::Sender<Report>) {
     let reason = loop {
-        let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
-        match reader.read_buf(&mut chunk).await {
-            Ok(0) => break "the peer closed the connection".to_owned(),
-            Ok(_) => {
-                drop(reports.send(Report::Event(TcpEvent::Received(id, chunk.freeze()))).await);
-            }
+        // The buffer is made only when there is something to read, so an idle peer has none.
+        let received = reader.readable().await.and_then(|()| {
+            let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
+            reader.try_read_buf(&mut chunk).map(|_| chunk.freeze())
+        });
+        match received {
+            Ok(chunk) if chunk.is_empty() => break "the peer closed the connection".to_owned(),
+            Ok(chunk) => drop(reports.send(Report::Event(TcpEvent::Received(id, chunk))).await),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             Err(error) => break format!("the connection failed: {error}"),
         }
     };

@@ -127,7 +127,7 @@ pub(crate) enum Condition {
 
 impl Range<IpAddr> {
     /// An address of the other family is neither inside nor outside the range.
-    fn admits_address(&self, address: IpAddr) -> bool {
+    pub(crate) fn admits_address(&self, address: IpAddr) -> bool {
         address.is_ipv4() == self.low.is_ipv4() && self.admits(address)
     }
 }

@@ -3,6 +3,7 @@
 //! routes. It declares what those have by implementing [`RouteAttributes`]; [`Route`] is BGP's.
 
 mod action;
+mod analysis;
 mod attributes;
 mod community;
 mod compile;
@@ -14,6 +15,7 @@ mod route;
 mod store;
 
 pub use action::PathAction;
+pub use analysis::Recipient;
 pub use attributes::RouteAttributes;
 pub use community::{Community, LargeCommunity};
 pub use compile::{Compiler, PolicyError};

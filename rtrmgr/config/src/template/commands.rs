@@ -3,9 +3,9 @@
 use super::action::{Action, ActionParser};
 use super::modules::{self, Hook, Module};
 use super::parser::Command;
-use super::{ActionKind, Allowed, Ban, Constraint, NodeKind, Order, Templates};
+use super::{ActionKind, AddressRole, Allowed, Ban, Constraint, NodeKind, Order, Templates};
 use crate::diagnostic::suggest;
-use crate::{Diagnostics, Operator};
+use crate::{Diagnostics, Operator, Type};
 
 const ACTION_KINDS: [(&str, ActionKind); 8] = [
     ("%create", ActionKind::Create),
@@ -19,7 +19,7 @@ const ACTION_KINDS: [(&str, ActionKind); 8] = [
 ];
 
 /// The other commands, each with how it is written.
-const FORMS: [(&str, &str); 12] = [
+const FORMS: [(&str, &str); 16] = [
     (
         "%modinfo",
         "provides NAME, depends NAME..., path \"PROGRAM\", default_targetname \"NAME\", check_option \"OPTION\", or a hook and its action",
@@ -31,6 +31,10 @@ const FORMS: [(&str, &str); 12] = [
     ("%help", "short \"TEXT\" or long \"TEXT\""),
     ("%deprecated", "\"REASON\""),
     ("%unsupported", "\"REASON\""),
+    ("%ignored", "\"REASON\""),
+    ("%canonical", "TYPE ... or lower-case"),
+    ("%synonym", "\"VALUE\" \"OTHER SPELLING\" ..."),
+    ("%address", "assigned or local"),
     ("%user-hidden", "\"REASON\""),
     ("%read-only", "\"REASON\""),
     ("%permanent", "\"REASON\""),
@@ -118,6 +122,20 @@ fn apply_one(
         ("%help", ["long", text]) => templates[node].long_help = (*text).into(),
         ("%deprecated", [] | [_]) => templates[node].ban = Some(Ban::Deprecated(reason())),
         ("%unsupported", [] | [_]) => templates[node].ban = Some(Ban::Unsupported(reason())),
+        ("%ignored", [_]) => templates[node].ignored = Some(reason()),
+        ("%canonical", ["lower-case"]) => templates[node].ignores_case = true,
+        ("%canonical", [_, ..]) => {
+            for word in words {
+                let kind = Type::named(word).ok_or_else(|| format!("unknown type {word:?}"))?;
+                templates[node].canonical.push(kind);
+            }
+        }
+        ("%synonym", [value, others @ ..]) if !others.is_empty() => {
+            let pairs = others.iter().map(|&other| (other.into(), (*value).into()));
+            templates[node].synonyms.extend(pairs);
+        }
+        ("%address", ["assigned"]) => templates[node].address = Some(AddressRole::Assigned),
+        ("%address", ["local"]) => templates[node].address = Some(AddressRole::Local),
         ("%user-hidden", [] | [_]) => templates[node].hidden = true,
         ("%read-only", _) if !matches!(templates[node].shape, NodeKind::Leaf(_)) => {
             return Err("only a leaf with a value can be read-only".to_owned());
@@ -143,11 +161,7 @@ fn usage(name: &str) -> String {
     format!("unknown command {name}; {}", suggest(name, known).unwrap_or_default())
 }
 
-fn allowed(
-    is_range: bool,
-    values: &[&str],
-    kind: Option<crate::Type>,
-) -> Result<Vec<Allowed>, String> {
+fn allowed(is_range: bool, values: &[&str], kind: Option<Type>) -> Result<Vec<Allowed>, String> {
     if !is_range {
         let canonical =
             |value: &str| kind.and_then(|kind| kind.canonical(value)).unwrap_or(value.into());

@@ -100,6 +100,15 @@ pub enum Ban {
     Unsupported(String),
 }
 
+/// What `%address` says of a node whose value is an IP address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AddressRole {
+    /// The node gives the router this address.
+    Assigned,
+    /// The router must have this address for the node to work.
+    Local,
+}
+
 /// Where in the template files something was written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Origin {
@@ -137,6 +146,15 @@ pub struct Definition {
     /// With the reason, as are the next.
     pub read_only: Option<String>,
     pub permanent: Option<String>,
+    /// Why the node is accepted although it has no effect.
+    pub ignored: Option<String>,
+    pub(crate) address: Option<AddressRole>,
+    /// The types whose spelling a text takes, if it is a value of one of them.
+    canonical: Vec<Type>,
+    /// A text is put into lower case.
+    ignores_case: bool,
+    /// Texts, each with the one that it stands for.
+    synonyms: Vec<(CompactString, CompactString)>,
     /// A verb may be there with no action, as in `%create:;`.
     commands: Vec<(ActionKind, Option<Action>)>,
     /// Written as `name @` with no type so far.
@@ -169,6 +187,11 @@ impl Definition {
             hidden: false,
             read_only: None,
             permanent: None,
+            ignored: None,
+            address: None,
+            canonical: Vec::new(),
+            ignores_case: false,
+            synonyms: Vec::new(),
             commands: Vec::new(),
             untyped: false,
         }
@@ -187,7 +210,22 @@ impl Definition {
 
     /// Whether help and completion offer it.
     pub fn is_offered(&self) -> bool {
-        !self.hidden && self.ban.is_none()
+        !self.hidden && self.ban.is_none() && self.ignored.is_none()
+    }
+
+    /// Whether the order of its instances has a meaning. It has if their module is told of it.
+    pub fn is_ordered(&self) -> bool {
+        let is_position = |variable: &Variable| variable.aspect == VariableKind::Position;
+        matches!(self.shape, NodeKind::Instances(_))
+            && self.actions(ActionKind::Create).any(|action| action.reads(is_position))
+    }
+
+    /// The one spelling of a text that `%canonical` or `%synonym` applies to.
+    pub(crate) fn respell(&self, text: CompactString) -> CompactString {
+        let text = if self.ignores_case { text.to_ascii_lowercase() } else { text };
+        let text = self.canonical.iter().find_map(|kind| kind.canonical(&text)).unwrap_or(text);
+        let synonym = self.synonyms.iter().find(|synonym| synonym.0 == text);
+        synonym.map_or(text, |synonym| synonym.1.clone())
     }
 
     pub fn default_value(&self) -> Option<&str> {
@@ -268,7 +306,7 @@ impl Templates {
         self[parent].children.iter().copied().filter(move |&child| self[child].name == name)
     }
 
-    fn ids(&self) -> impl Iterator<Item = DefinitionId> + use<> {
+    pub(crate) fn ids(&self) -> impl Iterator<Item = DefinitionId> + use<> {
         (0..).take(self.definitions.len()).map(DefinitionId)
     }
 }

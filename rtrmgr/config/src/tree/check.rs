@@ -16,14 +16,14 @@ pub(super) fn refusal(place: Place, message: &str, reason: &str) -> Diagnostic {
     }
 }
 
-/// Checks the nodes that have changed. Unless `complete`, a missing node is no error.
+/// Checks the active nodes that have changed. Unless `complete`, a missing node is no error.
 pub(super) fn check(
     templates: &Templates,
     config: &mut Config,
     complete: bool,
     errors: &mut Diagnostics,
 ) {
-    Checker { templates, complete, errors }.node(&Scope::root(config));
+    Checker { templates, complete, errors }.node(&Scope::root(&config.active(templates)));
     if errors.0.is_empty() {
         mark(&mut config.root);
     }
@@ -32,7 +32,7 @@ pub(super) fn check(
 fn mark(node: &mut Arc<Node>) {
     let node = Arc::make_mut(node);
     node.checked = true;
-    unchecked_children(node).for_each(mark);
+    unchecked_children(node).filter(|child| !child.inactive).for_each(mark);
 }
 
 struct Checker<'a> {
@@ -109,11 +109,13 @@ impl Checker<'_> {
                 .help(help.unwrap_or_else(|| format!("expected {}", choices.join(" or "))))
         } else {
             let other = &templates[variable.definition].name;
+            let reasons = allowances.clone().filter(|one| !one.help.is_empty());
+            let reasons: String = reasons.flat_map(|one| ["; ", &one.help]).collect();
             Diagnostic::new(
                 node.place,
                 format_args!("\"{path}\" is not allowed where \"{other}\" is {}", quoted(value)),
             )
-            .help(format_args!("\"{other}\" must be {}", choices.join(" or ")))
+            .help(format_args!("\"{other}\" must be {}{reasons}", choices.join(" or ")))
         };
         self.errors.push(error);
     }

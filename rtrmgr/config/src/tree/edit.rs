@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Config;
 use super::node::{Branch, Node};
-use crate::parser::Visitor;
+use crate::parser::{Tags, Visitor};
 use crate::path::{self, Segment};
 use crate::template::NodeKind;
 use crate::{Diagnostic, Diagnostics, Templates};
@@ -29,6 +29,18 @@ impl<'a> Builder<'a> {
         self.root.add_defaults(self.templates);
         sort_changed(self.templates, &mut self.root);
         (Config { root: Arc::new(self.root) }, self.warnings.unwrap_or_default())
+    }
+
+    /// Like [`Self::finish`], at the cost of one path where nothing else has changed.
+    pub(super) fn finish_path(mut self, path: &[Segment]) -> Config {
+        self.root.add_defaults(self.templates);
+        let mut node = &mut self.root;
+        for segment in path {
+            node.sort(self.templates);
+            let key = segment.value.as_deref().unwrap_or_default();
+            node = Arc::make_mut(node.slot(self.templates, segment.definition, key));
+        }
+        Config { root: Arc::new(self.root) }
     }
 
     fn slot(&mut self, segment: &Segment) -> &mut Arc<Node> {
@@ -66,7 +78,7 @@ pub(super) fn unchecked_children(node: &mut Node) -> impl Iterator<Item = &mut A
 }
 
 impl Visitor for Builder<'_> {
-    fn enter(&mut self, path: &[Segment]) {
+    fn enter(&mut self, path: &[Segment], tags: Tags) {
         let Some(segment) = path.last() else { return };
         let mut node =
             std::mem::replace(Arc::make_mut(self.slot(segment)), Node::new(segment.definition));
@@ -74,7 +86,7 @@ impl Visitor for Builder<'_> {
         let was_set = node.place.line > 0;
         if let Some(warnings) = self.warnings.as_mut().filter(|_| was_set && node.value != value) {
             let (name, line) = (path::display(self.templates, path), node.place.line);
-            warnings.push(Diagnostic::new(
+            warnings.warn(Diagnostic::new(
                 segment.place,
                 format_args!("\"{name}\" overrides its value from line {line}"),
             ));
@@ -82,7 +94,12 @@ impl Visitor for Builder<'_> {
         if !was_set || self.warnings.is_none() || node.value != value {
             (node.place, node.value_column) = (segment.place, segment.value_place.column);
         }
+        if let Some(annotation) = tags.annotation {
+            node.annotation = (!annotation.is_empty()).then(|| annotation.into());
+        }
         self.open.push(Node {
+            inactive: tags.inactive.unwrap_or(node.inactive),
+            ordered: self.templates[segment.definition].is_ordered(),
             value,
             operator: segment.operator,
             defaulted: false,
@@ -94,6 +111,8 @@ impl Visitor for Builder<'_> {
     fn leave(&mut self, path: &[Segment]) {
         if let (Some(segment), Some(mut node)) = (path.last(), self.open.pop()) {
             node.add_defaults(self.templates);
+            let parent = self.open.last_mut().unwrap_or(&mut self.root);
+            parent.may_hold_inactive |= node.inactive || node.may_hold_inactive;
             *Arc::make_mut(self.slot(segment)) = node;
         }
     }
@@ -107,7 +126,7 @@ pub(super) struct Innermost {
 }
 
 impl Visitor for Innermost {
-    fn enter(&mut self, _: &[Segment]) {
+    fn enter(&mut self, _: &[Segment], _: Tags) {
         self.descending = true;
     }
 
@@ -116,6 +135,23 @@ impl Visitor for Innermost {
             self.paths.push(path.to_vec());
         }
     }
+}
+
+/// The configured node at `path`, to be changed. It and those above it become unchecked.
+pub(super) fn descend<'a>(
+    templates: &Templates,
+    config: &'a mut Config,
+    path: &[Segment],
+) -> &'a mut Node {
+    let mut node = Arc::make_mut(&mut config.root);
+    for segment in path {
+        node.checked = false;
+        let found = node.matching(templates, segment).first().map(|node| node.definition);
+        let key = segment.value.as_deref().unwrap_or_default();
+        node = Arc::make_mut(node.slot(templates, found.unwrap_or(segment.definition), key));
+    }
+    node.checked = false;
+    node
 }
 
 pub(super) fn delete(
@@ -143,20 +179,7 @@ pub(super) fn delete(
             reason,
         ));
     }
-    let mut parent = Arc::make_mut(&mut config.root);
-    for segment in above {
-        parent.checked = false;
-        let found = parent
-            .matching(templates, segment)
-            .first()
-            .map_or(segment.definition, |node| node.definition);
-        parent = Arc::make_mut(parent.slot(
-            templates,
-            found,
-            segment.value.as_deref().unwrap_or_default(),
-        ));
-    }
-    parent.checked = false;
+    let parent = descend(templates, config, above);
     parent.branches.retain_mut(|(id, branch)| match (branch, &last.value) {
         (Branch::Many(nodes), Some(key)) if *id == last.definition => {
             nodes.shift_remove(key);

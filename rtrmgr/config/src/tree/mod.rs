@@ -3,16 +3,21 @@
 //! A copy shares all its nodes with the original until they are changed, so editing, checking and
 //! comparing cost in proportion to the change.
 
+mod arrange;
 mod check;
 mod edit;
 mod node;
+mod tags;
+mod warnings;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use crate::parser::{Tags, Visitor};
 use crate::path::{Segment, Values};
-use crate::template::{DefinitionId, ModuleId};
+use crate::template::{DefinitionId, ModuleId, NodeKind};
 use crate::{Diagnostic, Diagnostics, Templates, parser};
+pub use arrange::Position;
 pub use node::{Node, Pair};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,13 +32,16 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Reads and checks a whole configuration. Returns it with warnings about what it overrode.
+    /// Reads and checks a whole configuration. Returns it with warnings about its text.
     pub fn parse(templates: &Templates, text: &str) -> Result<(Self, Diagnostics), Diagnostics> {
         let mut config = Self::default();
         let mut builder = edit::Builder::new(templates, &config, true);
-        let mut errors = parser::parse(templates, text, Values::Required, &mut builder);
-        let warnings;
-        (config, warnings) = builder.finish();
+        let mut warnings = Diagnostics::default();
+        let mut errors =
+            parser::parse(templates, text, Values::Required, &mut builder, &mut warnings);
+        let overridden;
+        (config, overridden) = builder.finish();
+        warnings.0.extend(overridden.0);
         // What a wrong statement would have set is not reported as missing as well.
         let complete = errors.0.is_empty();
         check::check(templates, &mut config, complete, &mut errors);
@@ -42,16 +50,27 @@ impl Config {
 
     /// Adds the statements of `text`. On an error nothing changes.
     pub fn merge(&mut self, templates: &Templates, text: &str) -> Result<(), Diagnostics> {
+        self.merge_with_warnings(templates, text).map(drop)
+    }
+
+    /// Like [`Self::merge`], and returns warnings about the text.
+    pub fn merge_with_warnings(
+        &mut self,
+        templates: &Templates,
+        text: &str,
+    ) -> Result<Diagnostics, Diagnostics> {
         let mut builder = edit::Builder::new(templates, self, false);
-        parser::parse(templates, text, Values::Required, &mut builder).or(())?;
+        let mut warnings = Diagnostics::default();
+        parser::parse(templates, text, Values::Required, &mut builder, &mut warnings).or(())?;
         *self = builder.finish().0;
-        Ok(())
+        Ok(warnings)
     }
 
     /// Deletes the innermost nodes of `text`. On an error nothing changes.
     pub fn subtract(&mut self, templates: &Templates, text: &str) -> Result<(), Diagnostics> {
         let mut innermost = edit::Innermost::default();
-        parser::parse(templates, text, Values::Optional, &mut innermost).or(())?;
+        let warnings = &mut Diagnostics::default();
+        parser::parse(templates, text, Values::Optional, &mut innermost, warnings).or(())?;
         let mut rest = self.clone();
         innermost.paths.iter().try_for_each(|path| rest.delete(templates, path))?;
         *self = rest;
@@ -60,12 +79,11 @@ impl Config {
 
     /// Sets the node at `path`, making those above it.
     pub fn set(&mut self, templates: &Templates, path: &[Segment]) {
-        use parser::Visitor;
         // Nodes that only this configuration has are then changed in place.
         let mut builder = edit::Builder::new(templates, &std::mem::take(self), false);
-        (1..=path.len()).for_each(|depth| builder.enter(&path[..depth]));
+        (1..=path.len()).for_each(|depth| builder.enter(&path[..depth], Tags::default()));
         (1..=path.len()).rev().for_each(|depth| builder.leave(&path[..depth]));
-        *self = builder.finish().0;
+        *self = builder.finish_path(path);
     }
 
     /// Deletes what `path` names. A leaf with a default goes back to that.
@@ -87,6 +105,11 @@ impl Config {
         errors.or(())
     }
 
+    /// Whether it has no statement at all.
+    pub fn is_empty(&self) -> bool {
+        self.root.children().all(|node| node.is_defaulted())
+    }
+
     pub fn root(&self) -> &Arc<Node> {
         &self.root
     }
@@ -98,13 +121,39 @@ impl Config {
         })
     }
 
+    /// The one node that `path` names, which somebody must have set.
+    pub fn configured(
+        &self,
+        templates: &Templates,
+        path: &[Segment],
+    ) -> Result<&Arc<Node>, Diagnostic> {
+        let place = path.last().map(|last| last.place).unwrap_or_default();
+        let error = |problem: &str, path: &[Segment]| {
+            let name = crate::path::display(templates, path);
+            Diagnostic::new(place, format_args!("\"{name}\" {problem}"))
+        };
+        let is_keyless = |segment: &Segment| {
+            matches!(templates[segment.definition].shape, NodeKind::Instances(_))
+                && segment.value.is_none()
+        };
+        if let Some(index) = path.iter().position(is_keyless) {
+            return Err(error("needs the name of one", &path[..=index]));
+        }
+        let found = self.find(templates, path).pop().filter(|node| !node.is_defaulted());
+        found.ok_or_else(|| error("is not configured", path))
+    }
+
     /// The modules that are configured, and those that they depend on.
     pub fn modules(&self, templates: &Templates) -> BTreeSet<ModuleId> {
         let mut needed = BTreeSet::new();
         for id in templates.modules().rev() {
             let mut path = templates[templates[id].root].path.iter();
             if needed.contains(&id)
-                || path.try_fold(&self.root, |node, &step| node.instances(step).next()).is_some()
+                || path
+                    .try_fold(&self.root, |node, &step| {
+                        node.instances(step).find(|one| !one.inactive)
+                    })
+                    .is_some()
             {
                 needed.extend(templates.dependencies(id).chain([id]));
             }

@@ -19,8 +19,26 @@ pub(super) enum Branch {
     Many(Box<Instances>),
 }
 
+/// The order of instances makes a difference only where it has a meaning.
+impl PartialEq for Branch {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Many(ours), Self::Many(theirs)) if !self.is_ordered() => {
+                let mut all = ours.values().enumerate();
+                ours.len() == theirs.len()
+                    && all.all(|(index, node)| other.counterpart(node, index) == Some(node))
+            }
+            _ => self.nodes().eq(other.nodes()),
+        }
+    }
+}
+
 impl Branch {
-    fn nodes(&self) -> impl DoubleEndedIterator<Item = &Arc<Node>> {
+    pub(super) fn is_ordered(&self) -> bool {
+        self.nodes().next().is_some_and(|node| node.ordered)
+    }
+
+    pub(super) fn nodes(&self) -> impl DoubleEndedIterator<Item = &Arc<Node>> {
         let (one, many) = match self {
             Self::One(node) => (Some(node), None),
             Self::Many(nodes) => (None, Some(nodes.values())),
@@ -28,19 +46,28 @@ impl Branch {
         one.into_iter().chain(many.into_iter().flatten())
     }
 
-    /// The node with this key. `hint` is where it probably is.
-    fn get(&self, key: &str, hint: usize) -> Option<&Arc<Node>> {
+    fn get(&self, key: &str) -> Option<&Arc<Node>> {
         match self {
             Self::One(node) => Some(node),
-            Self::Many(nodes) => match nodes.get_index(hint) {
-                Some((found, node)) if found == key => Some(node),
-                _ => nodes.get(key),
-            },
+            Self::Many(nodes) => nodes.get(key),
         }
+    }
+
+    /// Our version of a node that another version of this branch has at `index`. Most are shared
+    /// and in the same place, which is seen without fetching them from memory.
+    fn counterpart(&self, node: &Arc<Node>, index: usize) -> Option<&Arc<Node>> {
+        if let Self::Many(nodes) = self
+            && let Some((key, ours)) = nodes.get_index(index)
+            && (Arc::ptr_eq(ours, node) || *key == node.value)
+        {
+            return Some(ours);
+        }
+        self.get(&node.value)
     }
 }
 
 #[derive(Clone, Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent of each other")]
 pub struct Node {
     pub(super) definition: DefinitionId,
     /// A leaf's value or an instance's key, in its canonical spelling.
@@ -50,6 +77,14 @@ pub struct Node {
     pub(super) defaulted: bool,
     /// It and all below it have passed the check.
     pub(super) checked: bool,
+    /// Its position among its siblings has a meaning.
+    pub(super) ordered: bool,
+    /// It is kept in the configuration, and has no effect.
+    pub(super) inactive: bool,
+    /// Some node below it is inactive, or once was.
+    pub(super) may_hold_inactive: bool,
+    /// A thin pointer, since few of a million nodes have one.
+    pub(super) annotation: Option<Arc<String>>,
     pub(super) place: Place,
     pub(super) value_column: u32,
     /// In the templates' order.
@@ -61,7 +96,8 @@ impl PartialEq for Node {
     fn eq(&self, other: &Self) -> bool {
         (self.definition, &self.value, self.operator, self.defaulted)
             == (other.definition, &other.value, other.operator, other.defaulted)
-            && self.children().eq(other.children())
+            && self.has_tags_of(other)
+            && self.branches == other.branches
     }
 }
 
@@ -80,6 +116,10 @@ impl Node {
             operator,
             defaulted: false,
             checked: false,
+            ordered: false,
+            inactive: false,
+            may_hold_inactive: false,
+            annotation: None,
             place,
             value_column: 0,
             branches,
@@ -104,6 +144,20 @@ impl Node {
 
     pub fn is_defaulted(&self) -> bool {
         self.defaulted
+    }
+
+    /// Whether it has been deactivated itself. That also holds for all that is below it.
+    pub fn is_inactive(&self) -> bool {
+        self.inactive
+    }
+
+    pub fn annotation(&self) -> Option<&str> {
+        self.annotation.as_deref().map(String::as_str)
+    }
+
+    /// Whether both are inactive or neither, and they have the same annotation.
+    pub fn has_tags_of(&self, other: &Self) -> bool {
+        (self.inactive, &self.annotation) == (other.inactive, &other.annotation)
     }
 
     /// Where its name stands in the text that last set it.
@@ -140,7 +194,7 @@ impl Node {
 
     /// The key matters only among instances.
     pub fn child(&self, definition: DefinitionId, key: &str) -> Option<&Arc<Node>> {
-        self.branch(definition)?.get(key, 0)
+        self.branch(definition)?.get(key)
     }
 
     /// The children of any variant of a name.
@@ -176,7 +230,7 @@ impl Node {
                 move |(definition, branch)| {
                     let other = theirs.and_then(|node| node.branch(*definition));
                     branch.nodes().enumerate().map(move |(index, node)| {
-                        (node, other.and_then(|other| other.get(&node.value, index)))
+                        (node, other.and_then(|other| other.counterpart(node, index)))
                     })
                 },
             )
@@ -191,13 +245,32 @@ impl Node {
     }
 
     /// Whether the instances of `definition` that both versions have are in another order.
-    pub(crate) fn is_reordered(old: &Node, new: &Node, definition: DefinitionId) -> bool {
+    pub fn is_reordered(old: &Node, new: &Node, definition: DefinitionId) -> bool {
         let (Some(Branch::Many(old)), Some(Branch::Many(new))) =
             (old.branch(definition), new.branch(definition))
         else {
             return false;
         };
         !old.keys().filter_map(|key| new.get_index_of(key)).is_sorted()
+    }
+
+    /// The children of `new` that must be added at the end, in this order, for those of `old` to
+    /// come into the order of `new`. It is empty if adding only the new ones does that.
+    pub fn displaced<'a>(old: &Node, new: &'a Node) -> Vec<&'a Arc<Node>> {
+        let mut displaced = Vec::new();
+        for (definition, branch) in new.branches.iter().filter(|branch| branch.1.is_ordered()) {
+            let Some(Branch::Many(before)) = old.branch(*definition) else { continue };
+            let mut last = None;
+            let follows = |node: &&Arc<Node>| {
+                let index = before.get_index_of(&node.value);
+                std::mem::replace(&mut last, index) < index
+            };
+            let rest: Vec<_> = branch.nodes().skip_while(follows).collect();
+            if rest.iter().any(|node| before.contains_key(&node.value)) {
+                displaced.extend(rest);
+            }
+        }
+        displaced
     }
 
     /// The place of a child, which is made empty if there is none. Other variants of a leaf go.

@@ -80,7 +80,7 @@ fn several_errors_come_at_once_with_their_place_and_the_nearest_name() {
     interface eth1 { mtu: 20 }
     interface eth2 { description: uplink to core }
 }
-fea { xdp { mode: "natve" } click { disable: false } }
+fea { xdp { mode: "natve" } } protocols vrrp { disable: false }
 protocols static {
     route 10.0.0.0/33 { next-hop: 10.0.0.1 }
     route 10.0.0.0/8 {
@@ -96,8 +96,8 @@ config.boot:4:42: unknown setting "to" in "interfaces interface eth2 description
   help: nothing can follow here; a value with spaces needs quotes
 config.boot:6:19: "natve" is not allowed for "fea xdp mode"
   help: did you mean "native"?
-config.boot:6:29: "click" in "fea" is not supported
-  help: packets are forwarded by XDP; see "fea xdp"
+config.boot:6:41: "vrrp" in "protocols" is not supported
+  help: VRRP is not implemented
 config.boot:8:11: "10.0.0.0/33" is not a valid value for "route" in "protocols static"
   help: expected an IPv4 prefix such as 192.0.2.0/24, or an IPv6 prefix such as 2001:db8::/32
 config.boot:10:9: "nexthop" in "protocols static route 10.0.0.0/8" is deprecated
@@ -116,7 +116,7 @@ fn an_error_shows_no_part_of_a_password_whose_quotes_are_wrong() {
         ("md5-password: my;hush", after),
         ("md5-password: my holdtime:hush", after),
         ("md5-password: \"my\"hush\"\"", after),
-        ("description: \"a\nmd5-password: \"hush\"\ndescription: \"b", after),
+        ("description: \"a\nmd5-password: \"hush\"\ndescription: \"b", "2:14: this string lacks"),
         ("holdtime: \"9\nmd5-password: hush\ndescription: b\"", "\"9\"..."),
         ("md5-password: hush\nholdtime: soon", "\"soon\" is not a valid value"),
     ] {
@@ -139,6 +139,15 @@ fn broken_or_oversized_text_is_refused_where_it_goes_wrong() {
         ("fea { } }".into(), "1:9: this \"}\" closes nothing"),
         ("fea /* xdp".into(), "1:5: this comment never ends"),
         ("fea xdp mode \"off".into(), "1:14: this string never ends"),
+        (
+            "fea xdp mode \"off\nfea xdp lookup \"direct\"\n".into(),
+            "1:14: this string lacks its closing",
+        ),
+        (
+            "interfaces interface a description \"a\nmtu: \" b\"".into(),
+            "1:36: this string runs on to line 2",
+        ),
+        ("fea { inactive: }".into(), "1:7: \"inactive:\" must be followed by a statement"),
         ("fea xdp mode “off”".into(), "1:14: these are typographic quotes"),
         ("fea: true".into(), "1:1: \"fea\" takes no value"),
         ("protocols static route 010.0.0.0/8".into(), "1:24: \"010.0.0.0/8\" is not a valid value"),
@@ -172,17 +181,10 @@ fn statement() -> impl Strategy<Value = String> {
     prop_oneof![
         ("[ab]|[ -~]{1,4}", "[ -~\né]{0,8}").prop_map(move |(name, text)| format!("interfaces interface {} description {}", quoted(name), quoted(text))),
         (0..3, 1..3).prop_map(|(net, metric)| format!("protocols static route 10.{net}.0.0/16 {{ next-hop: 10.0.0.{metric}; metric: {metric} }}")),
+        ("|inactive: ", "|/\\*\\* [ab] \\*/ ", 0..5, "|then accept|inactive: then med 5").prop_map(|(tag, note, term, inside)| format!("policy policy-statement p {{ {note}{tag}term t{term} {{ {inside} }} }}")),
         (0..3).prop_map(|net| format!("protocols static route 2001:db8:{net}::/48 next-hop ::{net}")),
         prop::sample::select(vec!["fea", "fea xdp", "fea xdp mode off", "fea xdp bypass-netfilter false", "interfaces interface a default-system-config"]).prop_map(str::to_owned),
     ]
-}
-
-/// The statements of a configuration, in no particular order.
-fn lines(config: &Config, templates: &Templates) -> Vec<String> {
-    let mut lines: Vec<String> =
-        config.render(templates, Detail::Exact).lines().map(str::to_owned).collect();
-    lines.sort();
-    lines
 }
 
 proptest! {
@@ -190,14 +192,14 @@ proptest! {
 
     #[test]
     fn text_and_deltas_read_back_as_what_they_were_made_from(
-        old in prop::collection::vec(statement(), 0..8),
-        new in prop::collection::vec(statement(), 0..8),
+        old in prop::collection::vec(statement(), 0..16),
+        new in prop::collection::vec(statement(), 0..16),
     ) {
         static TEMPLATES: std::sync::LazyLock<Templates> = std::sync::LazyLock::new(|| Templates::built_in().unwrap());
         let (old, new) = (config(&TEMPLATES, &old.join("\n")), config(&TEMPLATES, &new.join("\n")));
         prop_assert_eq!(&config(&TEMPLATES, &new.render(&TEMPLATES, Detail::Exact)), &new);
         let changed = old.with(&old.delta_to(&new, &TEMPLATES, Detail::Exact), &TEMPLATES).unwrap();
-        prop_assert_eq!(lines(&changed, &TEMPLATES), lines(&new, &TEMPLATES));
+        prop_assert_eq!(changed, new);
     }
 
     #[test]

@@ -2,9 +2,11 @@
 
 #![cfg(test)]
 
+mod editing;
 mod files;
 mod plans;
 mod templates;
+mod warnings;
 
 use rtrmgr_config::{Config, Templates};
 
