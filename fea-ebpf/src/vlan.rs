@@ -51,6 +51,16 @@ impl Tag {
     pub const NONE: Self = Self(0);
     const PRESENT: u16 = 1 << 12;
     const SERVICE: u16 = 1 << 13;
+    const VIRTUAL_ROUTER: u16 = 1 << 14;
+
+    /// What stands for a tag in the key of a virtual router, if the MAC address is one of VRRP's:
+    /// 00:00:5e:00:01 for IPv4 or 00:00:5e:00:02 for IPv6, and then the router's identifier.
+    #[inline(always)]
+    pub const fn of_virtual_router(mac: [u16; 3]) -> Option<Self> {
+        let [prefix, last] = [u16::from_be(mac[1]), u16::from_be(mac[2])];
+        let is_vrrp = prefix == 0x5e00 && mac[0] == 0 && matches!(last >> 8, 1 | 2);
+        if is_vrrp { Some(Self(last | Self::VIRTUAL_ROUTER)) } else { None }
+    }
 
     /// A service tag is one of 802.1ad.
     #[inline(always)]

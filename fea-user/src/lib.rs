@@ -25,6 +25,7 @@ mod settings;
 mod state_file;
 mod timing;
 mod transactions;
+mod virtual_routers;
 mod writer;
 pub mod xdp;
 

@@ -121,7 +121,7 @@ impl Protocol for Prober {
         for socket in sockets.into_iter().filter(|socket| socket.interface != "r0") {
             let (remote, payload) =
                 (SocketAddr::new(group(&socket), 1021), socket.interface.clone().into());
-            cx.send(Packet { socket, remote, payload });
+            cx.send(Packet::new(socket, remote, payload));
         }
     }
 

@@ -27,6 +27,7 @@ const TESTS: Tools = &[
     ("mount", "mount"),
     ("vtysh", "frr"),
     ("gobgpd", "gobgpd"),
+    ("keepalived", "keepalived"),
     ("promtool", "prometheus"),
     ("tshark", "tshark"),
     ("tcpdump", "tcpdump"),
@@ -40,6 +41,7 @@ const SERVICES: Tools = &[
     ("ipvsadm", "ipvsadm"),
     ("frr", "frr"),
     ("gobgpd", "gobgpd"),
+    ("keepalived", "keepalived"),
     ("prometheus", "prometheus"),
 ];
 

@@ -19,7 +19,7 @@ pub(super) enum Role {
     /// It is a port whose frames belong to this bond.
     Member(IfIndex),
     Bond,
-    /// It is a VLAN on this parent.
+    /// It is a VLAN on this parent, or a virtual router, which the program finds in the same way.
     Vlan(IfIndex),
 }
 

@@ -159,6 +159,9 @@ impl Survey<'_> {
                 Err("its flag reorder_hdr is off".into())
             }
             LinkKind::Vlan { parent, .. } => self.check_parent(parent).map(|()| Role::Vlan(parent)),
+            LinkKind::Macvlan { parent } if link.virtual_router().is_some() => {
+                self.check_parent_role(parent).map(|()| Role::Vlan(parent))
+            }
             _ => Ok(Role::Port),
         };
         // In generic mode the program can run on any device itself.
@@ -174,6 +177,11 @@ impl Survey<'_> {
         if lowers.take(MAX_TAGS + 1).count() > MAX_TAGS {
             return Err("its frames have more than two tags".into());
         }
+        self.check_parent_role(parent)
+    }
+
+    fn check_parent_role(&self, parent: IfIndex) -> Result<(), String> {
+        let links = self.cache.links();
         // A member's VLAN would be looked for on the bond.
         match links.get(parent).filter(|parent| parent.bond().is_none()).map(|link| self.role(link))
         {

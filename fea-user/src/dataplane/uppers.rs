@@ -29,7 +29,14 @@ struct Tagging {
 
 impl Tagging {
     fn of(link: &Link) -> Self {
-        let LinkKind::Vlan { id, options, .. } = link.kind else { return Self::default() };
+        let LinkKind::Vlan { id, options, .. } = link.kind else {
+            let tag = link.virtual_router().map_or(Tag::NONE, |(_, tag)| tag);
+            return Self {
+                tag,
+                ingress_priorities: Some(PriorityMap::default()),
+                ..Self::default()
+            };
+        };
         let map = |qos: [u32; 8]| {
             (0..).zip(qos).try_fold(PriorityMap::default(), |map, (from, to)| map.with(from, to))
         };
@@ -85,7 +92,9 @@ impl Vlan<'_> {
         // The kernel drops what arrives on a VLAN that is down.
         let receives = self.check_ingress().is_ok() && stack().all(|one| one.link.is_up());
         interface.flags.set(STAND_DOWN, !receives);
-        interface.flags.set(Flags::UP, stack().all(|one| one.can_send()));
+        // Routes lead to a virtual router's parent, so the little that leaves by it is the kernel's.
+        let sends = self.own.link.virtual_router().is_none() && stack().all(|one| one.can_send());
+        interface.flags.set(Flags::UP, sends);
 
         for (position, vlan) in stack().skip(1).enumerate().take(interface.tags.len()) {
             let Tagging { tag, egress_priorities, .. } = Tagging::of(&vlan.link);

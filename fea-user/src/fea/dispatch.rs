@@ -41,7 +41,7 @@ handlers! { |fea|
         settings: &fea.settings,
         phase: &mut fea.phase,
     },
-    raw_packet4_v0_1 | raw_packet6_v0_1 | socket4_v0_1 | socket6_v0_1 => &mut fea.io,
+    raw_link_v0_1 | raw_packet4_v0_1 | raw_packet6_v0_1 | socket4_v0_1 | socket6_v0_1 => &mut fea.io,
     xdp_v0_1 | fea_health_v0_1 | metrics_source_v0_1 => &mut Status {
         kernel_backlog: fea.kernel_backlog(),
         filters_are_busy: fea.filters.is_busy(),
@@ -68,6 +68,7 @@ handlers! { |fea|
         interfaces: &fea.interfaces,
         links: fea.cache.links(),
     },
+    virtual_router_v0_1 => &mut fea.virtual_routers,
     ifmgr_v0_1 => &mut fea.ifmgr(),
     fea_links_v0_1 => &mut LinkHandler {
         interfaces: &mut fea.interfaces,

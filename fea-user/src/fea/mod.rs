@@ -39,6 +39,7 @@ use crate::rib::fib_clients::FibClients;
 use crate::rib::{RIB, RibClient};
 use crate::sampling::Sampling;
 use crate::settings::Settings;
+use crate::virtual_routers::VirtualRouters;
 use crate::writer::{KernelWriter, Refusals};
 
 /// How often we look at what the kernel does not announce, and wake dormant neighbours.
@@ -66,6 +67,7 @@ pub(crate) struct Fea {
     auditor: Auditor,
     comparison: Comparison,
     io: Io,
+    virtual_routers: VirtualRouters,
     firewall: Firewall,
 
     /// The steps of starting and of applying settings that are waiting for a thread.
@@ -99,6 +101,7 @@ impl Fea {
             auditor: Auditor::new()?,
             comparison: Comparison::new()?,
             io: Io::new(router.clone()),
+            virtual_routers: VirtualRouters::new(router.clone())?,
             firewall: Firewall::new().context("cannot reach nftables")?,
             tasks: Tasks::default(),
             ticks,
@@ -350,5 +353,6 @@ impl Fea {
         self.interfaces.forget_mirror(instance);
         self.fib_clients.forget(instance);
         self.io.forget(instance);
+        self.virtual_routers.forget(instance);
     }
 }

@@ -35,7 +35,19 @@ pub(super) fn open(version: Version, kind: Type, protocol: Option<Protocol>) -> 
             }
         }
     }
+    if kind == Type::DGRAM {
+        make_room_for_bursts(&socket);
+    }
     Ok(socket)
+}
+
+/// A neighbour may send its whole database at once, and what is dropped waits seconds to be sent
+/// again. The memory is used only while packets wait. In a user namespace the usual limit applies.
+pub(super) fn make_room_for_bursts(socket: &Socket) {
+    const BYTES: usize = 8 << 20;
+    if socket::setsockopt(socket, sockopt::RcvBufForce, &BYTES).is_err() {
+        drop(socket.set_recv_buffer_size(BYTES));
+    }
 }
 
 pub(super) fn set_option(socket: &Socket, level: i32, option: i32, value: &[u8]) -> io::Result<()> {

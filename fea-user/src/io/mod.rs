@@ -2,6 +2,7 @@
 
 mod datagram;
 mod header;
+mod link;
 mod raw;
 mod socket_handlers;
 mod sockets;
@@ -10,7 +11,7 @@ use std::cell::RefCell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use xrl::{Error, Instance, Router};
+use xrl::{Error, Instance, Mac, Router};
 use xrl_interfaces::mirror::{Interface, Tree};
 
 use crate::kernel::IfIndex;
@@ -47,6 +48,11 @@ impl InterfaceTree {
         found.ok_or_else(|| Error::failed(format_args!("no interface has the address {addr}")))
     }
 
+    fn mac(&self, index: IfIndex) -> Mac {
+        let tree = self.0.borrow();
+        tree.values().find(|one| one.index == index.0).map(|one| one.mac).unwrap_or_default()
+    }
+
     /// Those of the interface and of its first vif.
     fn names(&self, index: IfIndex) -> Option<(String, String)> {
         let tree = self.0.borrow();
@@ -60,12 +66,14 @@ pub(crate) struct Io {
     interfaces: InterfaceTree,
     sockets: sockets::Sockets,
     receivers: raw::Receivers,
+    link_receivers: link::Receivers,
+    link_sender: Option<socket2::Socket>,
 }
 
 impl Io {
     pub(crate) fn new(router: Router) -> Self {
-        let (interfaces, sockets, receivers) = Default::default();
-        Self { router, interfaces, sockets, receivers }
+        let (interfaces, sockets, receivers, link_receivers) = Default::default();
+        Self { router, interfaces, sockets, receivers, link_receivers, link_sender: None }
     }
 
     pub(crate) fn set_tree(&self, tree: &Tree) {
@@ -76,7 +84,12 @@ impl Io {
         let is_dead = |name: &str| name == dead.name || name == dead.class;
         self.sockets.close_where(is_dead);
         self.receivers.retain(|key, _| !is_dead(&key.target));
+        self.link_receivers.retain(|key, _| !is_dead(&key.target));
     }
+}
+
+fn not_registered() -> Error {
+    Error::failed("the target is not registered for this interface and protocol")
 }
 
 fn too_many() -> Error {

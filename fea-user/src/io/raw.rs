@@ -12,7 +12,7 @@ use xrl_interfaces::{raw_packet4_client_v0_1 as client4, raw_packet6_client_v0_1
 use xrl_interfaces::{raw_packet4_v0_1 as raw4, raw_packet6_v0_1 as raw6};
 
 use super::datagram::{self, Datagram, Setting};
-use super::{InterfaceTree, Io, MAX_SOCKETS, narrow, too_many};
+use super::{InterfaceTree, Io, MAX_SOCKETS, narrow, not_registered, too_many};
 use crate::kernel::Version;
 
 const INTERNET_CONTROL: u8 = 0xc0;
@@ -114,6 +114,7 @@ impl Io {
         {
             let socket = open(key.version, key.protocol).and_then(|socket| {
                 datagram::bind_to(&socket, link)?;
+                datagram::make_room_for_bursts(&socket);
                 datagram::register(socket)
             });
             let socket = Rc::new(socket.map_err(Error::failed)?);
@@ -199,10 +200,6 @@ impl Io {
         };
         send().map_err(|error| Error::failed(format_args!("cannot send to {}: {error}", packet.to)))
     }
-}
-
-fn not_registered() -> Error {
-    Error::failed("the target is not registered for this interface and protocol")
 }
 
 macro_rules! handler {

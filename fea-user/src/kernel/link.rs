@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use compact_str::CompactString;
+use fea_ebpf::MacBits;
+use fea_ebpf::vlan::Tag;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
@@ -70,6 +72,18 @@ impl Link {
         link.member = MemberState::parse(&details);
         // Wireless events come as link messages that hold little else.
         (link.mtu != 0).then_some(link)
+    }
+
+    /// The parent of a macvlan that has a MAC address of VRRP's, and the tag by which the program
+    /// finds it there.
+    pub(crate) fn virtual_router(&self) -> Option<(IfIndex, Tag)> {
+        let LinkKind::Macvlan { parent } = self.kind else { return None };
+        Some((parent, Tag::of_virtual_router(MacBits::from_octets(self.mac?.0).words())?))
+    }
+
+    /// The parent of a VLAN or a virtual router, through which its frames arrive.
+    pub(crate) fn lower(&self) -> Option<IfIndex> {
+        self.kind.vlan_parent().or_else(|| Some(self.virtual_router()?.0))
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -193,7 +207,7 @@ impl Links {
     ) -> impl Iterator<Item = &'a Link> {
         let mut neighbours = HashMap::<IfIndex, SmallVec<[IfIndex; 2]>>::default();
         for link in self.iter() {
-            for other in link.kind.vlan_parent().into_iter().chain(link.bond()) {
+            for other in link.lower().into_iter().chain(link.bond()) {
                 neighbours.entry(link.index).or_default().push(other);
                 neighbours.entry(other).or_default().push(link.index);
             }

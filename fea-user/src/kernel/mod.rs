@@ -12,6 +12,7 @@ mod ipvs;
 pub(crate) mod link;
 pub(crate) mod link_conditions;
 pub(crate) mod link_kind;
+pub(crate) mod macvlan;
 mod message;
 #[cfg(test)]
 pub(crate) mod mock;

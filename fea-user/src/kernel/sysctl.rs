@@ -15,6 +15,10 @@ pub(crate) fn read(version: Version, name: &str) -> Option<u32> {
     fs::read_to_string(path(version, name)).ok()?.trim().parse().ok()
 }
 
+pub(crate) fn write_for(version: Version, device: &str, name: &str, value: u32) -> io::Result<()> {
+    fs::write(path(version, &format!("conf/{device}/{name}")), value.to_string())
+}
+
 /// A setting of the link `device`, or of `all`.
 pub(crate) fn read_for(version: Version, device: &str, name: &str) -> Option<u32> {
     read(version, &format!("conf/{device}/{name}"))

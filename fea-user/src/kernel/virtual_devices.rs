@@ -111,7 +111,7 @@ pub(crate) fn converge(socket: &mut Socket, wanted: &Virtuals) -> anyhow::Result
 }
 
 /// The kernel waits some tens of milliseconds for each request, however many devices it deletes.
-fn delete(socket: &mut Socket, doomed: &[IfIndex]) -> Result<(), NetlinkError> {
+pub(super) fn delete(socket: &mut Socket, doomed: &[IfIndex]) -> Result<(), NetlinkError> {
     for &index in doomed {
         set_link(socket, about(index).link_group(DOOMED_GROUP))?;
     }

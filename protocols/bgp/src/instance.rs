@@ -83,7 +83,11 @@ impl Protocol for Bgp {
                 }
             }
             // BGP opens no datagram socket.
-            Event::Packet(_) => {}
+            Event::Packet(_)
+            | Event::Frame(_)
+            | Event::Bfd { .. }
+            | Event::TrackedRoute { .. }
+            | Event::Converged => {}
         }
     }
 

@@ -36,6 +36,21 @@ impl Interfaces {
         names.find(|name| self.addresses(name).any(|net| net.addr() == address))
     }
 
+    /// The name of an interface that is up and has this address of a neighbour in a subnet.
+    pub fn on_link(&self, address: IpAddr) -> Option<&str> {
+        let mut names = self.0.keys().map(String::as_str).filter(|name| self.is_up(name));
+        names.find(|name| self.addresses(name).any(|net| net.contains(&address)))
+    }
+
+    /// The interface, if it is up.
+    pub fn get_up(&self, name: &str) -> Option<&Interface> {
+        self.0.get(name).filter(|interface| interface.is_up())
+    }
+
+    pub fn is_loopback(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|one| one.vifs.values().any(|vif| vif.loopback))
+    }
+
     /// The address from which a protocol speaks to its neighbours on an interface: the first IPv4
     /// address, or the IPv6 link-local one.
     pub fn source_address(&self, name: &str, version: Version) -> Option<IpAddr> {

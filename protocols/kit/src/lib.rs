@@ -6,19 +6,29 @@
 //!
 //! `docs/writing-a-process.md` builds a whole protocol.
 
+pub mod bfd;
+pub mod checksum;
+pub mod config;
+pub mod drops;
+pub mod frame;
 mod interfaces;
+pub mod keys;
 pub mod packet;
+pub mod policy;
 mod process;
 mod protocol;
 pub mod routes;
 mod runtime;
 pub mod show;
 pub mod simulator;
+pub mod spf;
 pub mod tcp;
+mod timer;
 mod version;
 
 pub use interfaces::Interfaces;
 pub use process::{Commits, Handler, Process};
 pub use protocol::{Context, Event, Protocol, Retention, Shutdown};
 pub use runtime::{main, run};
+pub use timer::Timer;
 pub use version::Version;

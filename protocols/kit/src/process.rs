@@ -3,14 +3,17 @@
 use std::time::Instant;
 
 use policy_eval::Compiler;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tokio::sync::oneshot;
 use xrl::metrics::Metrics;
 use xrl::process::Privileges;
 use xrl::{Call, Error, Reply, TargetSpec};
+use xrl_interfaces::protocol_config_v0_1 as protocol_config;
 
-use crate::Protocol;
 use crate::routes::OriginTables;
 use crate::show::Table;
+use crate::{Context, Protocol, Version};
 
 /// A protocol as a process of the router.
 pub trait Process: Protocol {
@@ -25,6 +28,9 @@ pub trait Process: Protocol {
     const HANDLERS: &'static [Handler<Self>];
 
     const ORIGIN_TABLES: OriginTables;
+
+    /// The families that the protocol has routes for.
+    const FAMILIES: &'static [Version] = &Version::BOTH;
 
     const PRIVILEGES: Privileges = Privileges::NONE;
 
@@ -41,6 +47,16 @@ pub trait Process: Protocol {
     /// The `show` table of this name.
     fn table(&self, _name: &str, _now: Instant) -> Option<Table> {
         None
+    }
+
+    /// Whether the protocol has heard all that its neighbours have to say since it started.
+    fn has_converged(&self) -> bool {
+        true
+    }
+
+    /// Carries out the `clear` command of this name. Returns whether there is one.
+    fn clear(&mut self, _name: &str, _cx: &mut Context) -> bool {
+        false
     }
 
     /// Declares the protocol's metrics, with their current values.
@@ -74,20 +90,66 @@ impl<T> Handler<T> {
 /// Answers the call that asked for a commit.
 pub(crate) type CommitReply = oneshot::Sender<Result<(), Error>>;
 
-/// The requests to put the candidate configuration into effect.
+/// The requests to put the candidate configuration into effect. If the target lists
+/// `protocol_config/0.1`, this serves it and holds the candidate too.
 #[derive(Default)]
-pub struct Commits(Vec<CommitReply>);
+pub struct Commits {
+    requests: Vec<CommitReply>,
+    candidate: Value,
+    is_deleted: bool,
+}
 
 impl Commits {
+    pub(crate) const HANDLERS: &[Handler<Self>] = crate::handlers![protocol_config];
+
+    /// The commits of a core whose candidate is this block, for a test.
+    pub(crate) fn with_candidate(candidate: Value) -> Self {
+        Self { candidate, ..Self::default() }
+    }
+
+    /// The protocol's block of the candidate configuration, unless that has been deleted.
+    pub fn candidate<T: DeserializeOwned>(&self) -> Result<Option<T>, Error> {
+        serde::Deserialize::deserialize(&self.candidate).map_err(Error::failed)
+    }
+
+    /// Whether the block has been deleted, so that a process which stops now will not be back.
+    pub fn is_deleted(&self) -> bool {
+        self.is_deleted
+    }
+
+    /// Whether the block has an `import` or an `export`.
+    pub fn names_policies(&self) -> bool {
+        ["import", "export"].iter().any(|&node| self.candidate.get(node).is_some())
+    }
+
     /// The whole handler of a protocol's `apply` method. The kit fetches the policies, validates
     /// the candidate, configures the core, and then answers. After an error nothing has changed.
     pub fn request(&mut self) -> Reply<()> {
         let (reply, answer) = oneshot::channel();
-        self.0.push(reply);
+        self.requests.push(reply);
         xrl::later(async { answer.await.map_err(|_| Error::failed("the target is stopping"))? })
     }
 
     pub(crate) fn take(&mut self) -> Vec<CommitReply> {
-        std::mem::take(&mut self.0)
+        std::mem::take(&mut self.requests)
+    }
+}
+
+impl protocol_config::Handler for Commits {
+    fn set(&mut self, config: &str) -> Reply<()> {
+        let new: Value = serde_json::from_str(config).map_err(Error::bad_args)?;
+        if let (Some(old), Some(new)) = (self.candidate.get("@"), new.get("@"))
+            && old != new
+        {
+            Err(Error::failed(format_args!(
+                "only one instance can run, and there are {old} and {new}"
+            )))?;
+        }
+        (self.is_deleted, self.candidate) = (new.is_null(), new);
+        Ok(())
+    }
+
+    fn apply(&mut self) -> Reply<()> {
+        self.request()
     }
 }

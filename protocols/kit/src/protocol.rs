@@ -2,14 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use ipnet::IpNet;
 
+use crate::frame::{Frame, LinkSockets, VirtualRouter};
 use crate::packet::{Packet, Sockets};
 use crate::routes::{RedistributedRoute, RouteBatch};
 use crate::tcp::{self, TcpCommand, TcpEvent};
-use crate::{Interfaces, Version};
+use crate::{Interfaces, Version, bfd};
 
 /// A protocol's core. The runtime drives one, and the simulator drives many.
 ///
@@ -68,7 +69,19 @@ pub enum Event {
     /// [`Context::interfaces`] has changed.
     InterfacesChanged,
     Packet(Packet),
+    Frame(Frame),
     Tcp(TcpEvent),
+    Bfd {
+        peer: bfd::Peer,
+        change: bfd::Change,
+    },
+    /// The RIB has, or does not have, a route for exactly this tracked prefix.
+    TrackedRoute {
+        network: IpNet,
+        is_present: bool,
+    },
+    /// The protocol that [`Context::await_convergence`] has named has all its routes.
+    Converged,
     /// A tracked next hop has an interior route of this metric, or has none.
     NextHop {
         address: IpAddr,
@@ -104,6 +117,12 @@ pub struct Retention {
 pub(crate) enum Action {
     SetSockets(Sockets),
     Send(Packet),
+    SetLinkSockets(LinkSockets),
+    SendFrame(Frame),
+    SetVirtualRouters(Vec<VirtualRouter>),
+    SetBfdSessions(bfd::Sessions),
+    TrackRoutes(BTreeSet<IpNet>),
+    AwaitConvergence(&'static str),
     Tcp(TcpCommand),
     TrackNextHops(BTreeMap<IpAddr, bool>),
     Redistribute(BTreeSet<String>),
@@ -112,6 +131,8 @@ pub(crate) enum Action {
 /// What a core knows of the router, and where it leaves its outputs.
 pub struct Context {
     pub now: Instant,
+    /// The time of day, for keys and for sequence numbers that have to grow across a restart.
+    pub wall_clock: SystemTime,
     pub interfaces: Interfaces,
     /// The RIB's retention, as of the last commit.
     pub retention: Retention,
@@ -121,7 +142,16 @@ pub struct Context {
 impl Context {
     pub(crate) fn new(now: Instant) -> Self {
         let (interfaces, retention) = Default::default();
-        Self { now, interfaces, retention, actions: Vec::new() }
+        Self { now, wall_clock: SystemTime::now(), interfaces, retention, actions: Vec::new() }
+    }
+
+    pub(crate) fn read_clocks(&mut self) {
+        (self.now, self.wall_clock) = (Instant::now(), SystemTime::now());
+    }
+
+    /// The wall clock, as the time since 1970.
+    pub fn unix_time(&self) -> Duration {
+        self.wall_clock.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
     }
 
     pub(crate) fn take_actions(&mut self) -> Vec<Action> {
@@ -136,6 +166,37 @@ impl Context {
     /// Sends a datagram. It is dropped if its socket is not open or the queue to the FEA is full.
     pub fn send(&mut self, packet: Packet) {
         self.actions.push(Action::Send(packet));
+    }
+
+    /// Gets [`Event::Frame`] from these sockets, and no others.
+    pub fn set_link_sockets(&mut self, sockets: LinkSockets) {
+        self.actions.push(Action::SetLinkSockets(sockets));
+    }
+
+    /// Sends a frame. It is dropped if the queue to the FEA is full.
+    pub fn send_frame(&mut self, frame: Frame) {
+        self.actions.push(Action::SendFrame(frame));
+    }
+
+    /// Has the router answer and forward for these virtual routers, and no others, until the
+    /// process ends. Packets and frames that are sent afterwards wait until that is so.
+    pub fn set_virtual_routers(&mut self, routers: Vec<VirtualRouter>) {
+        self.actions.push(Action::SetVirtualRouters(routers));
+    }
+
+    /// Gets [`Event::Bfd`] for these sessions, and no others.
+    pub fn set_bfd_sessions(&mut self, sessions: bfd::Sessions) {
+        self.actions.push(Action::SetBfdSessions(sessions));
+    }
+
+    /// Gets [`Event::TrackedRoute`] for these few prefixes, and no others.
+    pub fn track_routes(&mut self, networks: BTreeSet<IpNet>) {
+        self.actions.push(Action::TrackRoutes(networks));
+    }
+
+    /// Gets [`Event::Converged`] once, when the protocol with this target says that it has.
+    pub fn await_convergence(&mut self, target: &'static str) {
+        self.actions.push(Action::AwaitConvergence(target));
     }
 
     pub fn tcp(&mut self, command: TcpCommand) {

@@ -23,6 +23,16 @@ pub struct OriginTables {
     pub multicast: bool,
 }
 
+impl OriginTables {
+    /// For a protocol without routes.
+    pub const NONE: Self = Self::interior(&[]);
+
+    /// For an interior protocol with unicast routes.
+    pub const fn interior(protocols: &'static [&'static str]) -> Self {
+        Self { protocols, exterior: false, multicast: false }
+    }
+}
+
 /// The subsequent address family: which of the RIB's tables a route is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Safi {

@@ -28,6 +28,11 @@ impl Version {
         [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()][self]
     }
 
+    /// The prefix that has every address of the family.
+    pub fn default_route(self) -> ipnet::IpNet {
+        ipnet::IpNet::new_assert(self.unspecified(), 0)
+    }
+
     pub fn name(self) -> &'static str {
         ["ipv4", "ipv6"][self]
     }

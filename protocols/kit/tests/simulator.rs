@@ -28,11 +28,7 @@ impl Protocol for Counter {
         let group = "ff02::114".parse().unwrap();
         cx.set_sockets([(socket.clone(), SocketOptions { groups: [group].into(), ttl: 1 })].into());
         for number in 0..count {
-            cx.send(Packet {
-                socket: socket.clone(),
-                remote: (group, 0).into(),
-                payload: vec![number],
-            });
+            cx.send(Packet::new(socket.clone(), (group, 0).into(), vec![number]));
         }
     }
 

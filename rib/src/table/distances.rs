@@ -7,7 +7,7 @@ use super::origins::{CONNECTED, check_name};
 use crate::route::Distance;
 
 const UNKNOWN_DISTANCE: Distance = Distance(255);
-const DEFAULTS: [(&str, u8); 15] = [
+const DEFAULTS: [(&str, u8); 16] = [
     (CONNECTED, 0),
     ("static", 1),
     ("eigrp-summary", 5),
@@ -18,6 +18,7 @@ const DEFAULTS: [(&str, u8); 15] = [
     ("igrp", 100),
     ("ospf", 110),
     ("is-is", 115),
+    ("isis", 115),
     ("rip", 120),
     ("eigrp-external", 170),
     ("ibgp", 200),

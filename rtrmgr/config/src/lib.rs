@@ -5,6 +5,7 @@
 
 mod diagnostic;
 mod encoding;
+mod json;
 mod lexer;
 pub mod operational;
 mod parser;

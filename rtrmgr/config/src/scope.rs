@@ -166,6 +166,10 @@ impl Scope {
                     number(before.map(|node| &**node))
                 ));
             }
+            VariableKind::Json => {
+                let json = found.map(|(node, _)| crate::json::subtree(templates, node));
+                return Ok(json.unwrap_or_default().to_compact_string());
+            }
             VariableKind::Default => definition.default_value(),
             VariableKind::Value => {
                 let is_stored = stored.0.keys().any(|key| key.0 == variable.definition);

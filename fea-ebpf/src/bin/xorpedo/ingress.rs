@@ -47,9 +47,25 @@ impl Ingress {
         Some(Self { port, port_slot: slot, slot, interface, framing, priority: 0 })
     }
 
-    /// Follows the frame to its port's bond and through its tags. Returns its payload's `EtherType`.
+    /// Follows the frame to its port's bond, through its tags, and to any virtual router that it is
+    /// addressed to. Returns its payload's `EtherType`.
     #[inline(always)]
     pub fn find_interface(&mut self, ctx: &mut XdpContext) -> Result<u16, Outcome> {
+        let ether_type = self.find_vlan(ctx)?;
+        let destination = *frame(ctx).view().peek::<[u16; 3]>().or_fail(Outcome::NotIp)?;
+        if let Some(tag) = Tag::of_virtual_router(destination) {
+            cold_path();
+            let key = SlotKey { ifindex: self.interface.ifindex, tag };
+            // Without an entry, the address may still be the interface's own.
+            if let Some(router) = maps::find_slot(key) {
+                self.enter(router.slot).or_fail(Outcome::OtherMac)?;
+            }
+        }
+        Ok(ether_type)
+    }
+
+    #[inline(always)]
+    fn find_vlan(&mut self, ctx: &mut XdpContext) -> Result<u16, Outcome> {
         if self.has(Flags::MEMBER) {
             cold_path();
             self.enter(self.interface.next).or_fail(Outcome::BondMember)?;

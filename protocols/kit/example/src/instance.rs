@@ -79,7 +79,7 @@ impl Protocol for Hello {
         self.next_send = Some(cx.now + HELLO_INTERVAL);
 
         let lines: Vec<_> = self.config.networks.iter().map(ToString::to_string).collect();
-        cx.send(Packet { socket: self.socket(), remote: GROUP, payload: lines.join("\n").into() });
+        cx.send(Packet::new(self.socket(), GROUP, lines.join("\n").into()));
 
         let expired = self.routes.extract_if(.., |_, route| route.expires <= cx.now);
         self.changed.extend(expired.map(|(network, _)| network));

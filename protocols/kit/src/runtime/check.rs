@@ -14,7 +14,7 @@ use xrl::transport::Family;
 use xrl::{Calls, ErrorCode, Event, Options, Router, TargetSpec, Xrl};
 use xrl_interfaces::targets::policy;
 
-use crate::{Handler, Process};
+use crate::{Commits, Handler, Process};
 
 pub(super) fn main<P: Process>() -> ExitCode {
     let checked = xrl::process::block_on(check::<P>(std::io::stdin().lock()));
@@ -47,9 +47,15 @@ async fn check<P: Process>(input: impl BufRead) -> anyhow::Result<()> {
 }
 
 fn dispatch<P: Process>(core: &mut P, store: &Store, calls: Calls) {
-    calls.serve(|call| match Handler::find(P::HANDLERS, P::SPEC.interfaces[call.interface]) {
-        Some(handler) => (handler.dispatch)(core, call),
-        None => call.refuse(&xrl::Error::failed("this is not a configuration call")),
+    calls.serve(|call| {
+        let methods = P::SPEC.interfaces[call.interface];
+        if let Some(handler) = Handler::find(P::HANDLERS, methods) {
+            (handler.dispatch)(core, call);
+        } else if let Some(handler) = Handler::find(Commits::HANDLERS, methods) {
+            (handler.dispatch)(core.commits(), call);
+        } else {
+            call.refuse(&xrl::Error::failed("this is not a configuration call"));
+        }
     });
     for reply in core.commits().take() {
         let validated = core.validate(&mut Compiler::new(store.definitions()));

@@ -8,13 +8,15 @@ use itertools::izip;
 use xrl::{Error, Reply};
 use xrl_interfaces::mirror::{Mirror, Tree};
 use xrl_interfaces::{
-    fea_ifmgr_mirror_v0_1 as mirror, raw_packet4_client_v0_1 as raw4,
-    raw_packet6_client_v0_1 as raw6, rib_redist_client_v0_1 as redist, rib_watcher_v0_1 as watcher,
-    route_failure_v0_1 as failure, socket4_user_v0_1 as udp4, socket6_user_v0_1 as udp6,
+    fea_ifmgr_mirror_v0_1 as mirror, raw_link_client_v0_1 as raw_link,
+    raw_packet4_client_v0_1 as raw4, raw_packet6_client_v0_1 as raw6,
+    rib_redist_client_v0_1 as redist, rib_watcher_v0_1 as watcher, route_failure_v0_1 as failure,
+    socket4_user_v0_1 as udp4, socket6_user_v0_1 as udp6,
 };
 
-use super::packet_io::UdpSockets;
+use super::fea_client::UdpSockets;
 use super::redistribution::Redistribution;
+use crate::frame::{Frame, LinkSocket};
 use crate::packet::{Encapsulation, Packet, Socket};
 use crate::routes::RedistributedRoute;
 use crate::{Event, Handler, Version};
@@ -28,7 +30,7 @@ pub(super) struct Inbox {
 
 impl Inbox {
     pub(super) const HANDLERS: &[Handler<Self>] =
-        crate::handlers![mirror, watcher, redist, failure, udp4, udp6, raw4, raw6];
+        crate::handlers![mirror, watcher, redist, failure, udp4, udp6, raw4, raw6, raw_link];
 
     pub(super) fn new(udp_sockets: UdpSockets) -> Self {
         let (events, mirror, redistribution) = Default::default();
@@ -112,6 +114,19 @@ impl redist::Handler for Inbox {
     routes_changed!(routes_changed6, RoutesChanged6Args, Version::V6);
 }
 
+impl raw_link::Handler for Inbox {
+    fn recv(&mut self, args: raw_link::RecvArgs<'_>) -> Reply<()> {
+        let ether_type = args.ether_type.try_into().map_err(Error::bad_args)?;
+        self.events.push(Event::Frame(Frame {
+            socket: LinkSocket { interface: args.if_name.to_owned(), ether_type },
+            source: args.src_address,
+            destination: args.dst_address,
+            payload: args.payload.to_vec(),
+        }));
+        Ok(())
+    }
+}
+
 macro_rules! packet_handlers {
     ($udp:ident, $raw:ident, $address:ty, $version:expr) => {
         impl $raw::Handler for Inbox {
@@ -126,6 +141,8 @@ macro_rules! packet_handlers {
                 self.events.push(Event::Packet(Packet {
                     socket,
                     remote,
+                    local: Some(args.dst_address.into()),
+                    ttl: args.ip_ttl.try_into().ok(),
                     payload: args.payload.to_vec(),
                 }));
                 Ok(())
@@ -137,11 +154,7 @@ macro_rules! packet_handlers {
                 let Some(socket) = self.udp_sockets.get(args.sockid) else { return Ok(()) };
                 let port = args.src_port.try_into().map_err(Error::bad_args)?;
                 let remote = SocketAddr::new(args.src_host.into(), port);
-                self.events.push(Event::Packet(Packet {
-                    socket,
-                    remote,
-                    payload: args.data.to_vec(),
-                }));
+                self.events.push(Event::Packet(Packet::new(socket, remote, args.data.to_vec())));
                 Ok(())
             }
 

@@ -1,41 +1,63 @@
-//! Serving a protocol's `show` tables and metrics.
-
-use std::time::Instant;
+//! Serving a protocol's `show` tables, `clear` commands and metrics.
 
 use xrl::metrics::Metrics;
 use xrl::{Call, Error, Reply};
 use xrl_interfaces::{metrics_source_v0_1 as metrics_source, protocol_show_v0_1 as protocol_show};
 
-use crate::Process;
+use crate::{Context, Process};
 
-struct Inspector<'a, P>(&'a P);
+pub(super) struct Inspector<'a, P> {
+    pub core: &'a mut P,
+    pub cx: &'a mut Context,
+}
 
-/// Whether these are the methods of an interface that [`dispatch`] serves.
+/// Whether these are the methods of an interface that an [`Inspector`] serves.
 pub(super) fn serves(methods: &[&str]) -> bool {
     methods == metrics_source::METHODS || methods == protocol_show::METHODS
 }
 
-pub(super) fn dispatch(core: &impl Process, methods: &[&str], call: Call<'_>) {
-    if methods == metrics_source::METHODS {
-        metrics_source::dispatch(&mut Inspector(core), call);
-    } else {
-        protocol_show::dispatch(&mut Inspector(core), call);
+impl<P: Process> Inspector<'_, P> {
+    pub(super) fn dispatch(&mut self, methods: &[&str], call: Call<'_>) {
+        self.cx.read_clocks();
+        if methods == metrics_source::METHODS {
+            metrics_source::dispatch(self, call);
+        } else {
+            protocol_show::dispatch(self, call);
+        }
     }
 }
 
 impl<P: Process> metrics_source::Handler for Inspector<'_, P> {
     fn get_metrics(&mut self) -> Reply<String> {
         let mut metrics = Metrics::default();
-        self.0.metrics(&mut metrics, Instant::now());
+        self.core.metrics(&mut metrics, self.cx.now);
         metrics.reply()
     }
 }
 
 impl<P: Process> protocol_show::Handler for Inspector<'_, P> {
     fn get_table(&mut self, name: &str) -> Reply<String> {
-        let table = self.0.table(name, Instant::now());
-        let table =
+        self.select(name, Vec::new())
+    }
+
+    fn select(&mut self, name: &str, conditions: Vec<&str>) -> Reply<String> {
+        let table = self.core.table(name, self.cx.now);
+        let mut table =
             table.ok_or_else(|| Error::failed(format_args!("there is no table {name:.80}")))?;
+        for condition in conditions {
+            table.retain(condition);
+        }
         Ok(serde_json::to_string(&table).map_err(Error::failed)?)
+    }
+
+    fn has_converged(&mut self) -> Reply<bool> {
+        Ok(self.core.has_converged())
+    }
+
+    fn clear(&mut self, name: &str) -> Reply<()> {
+        if !self.core.clear(name, self.cx) {
+            Err(Error::failed(format_args!("there is no {name:.80} to clear")))?;
+        }
+        Ok(())
     }
 }

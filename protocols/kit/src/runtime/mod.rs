@@ -4,16 +4,21 @@
 //! the Finder, the RIB or the FEA is gone, and the router manager starts it again.
 
 mod arguments;
+mod bfd;
 mod check;
 mod classic_rib;
 mod connections;
+mod fea_client;
 mod inbox;
 mod inspection;
 mod packet_io;
 mod redistribution;
 mod rib;
 mod tcp_options;
+mod tracked_routes;
+mod udp;
 mod unmanaged;
+mod watcher;
 
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
@@ -28,11 +33,14 @@ use xrl_interfaces::{fea_ifmgr_mirror_v0_1 as mirror, ifmgr_replicator_v0_1 as r
 
 use crate::process::CommitReply;
 use crate::protocol::Action;
-use crate::{Context, Event, Handler, Interfaces, Process, Retention, Shutdown};
+use crate::{Commits, Context, Event, Handler, Interfaces, Process, Retention, Shutdown};
 use connections::Connections;
 use inbox::Inbox;
+use inspection::Inspector;
 use packet_io::PacketIo;
 use rib::RibClient;
+use udp::OwnSockets;
+use watcher::Watchers;
 
 const RIB: &str = "rib";
 const FEA: &str = "fea";
@@ -79,6 +87,8 @@ struct Runtime<P> {
     is_ready: bool,
     connections: Connections,
     packets: PacketIo,
+    own_sockets: OwnSockets,
+    watchers: Watchers,
     commits: Tasks<Self>,
 }
 
@@ -87,6 +97,7 @@ impl<P: Process> Runtime<P> {
         for methods in P::SPEC.interfaces {
             let is_served = Handler::find(P::HANDLERS, methods).is_some()
                 || Handler::find(Inbox::HANDLERS, methods).is_some()
+                || Handler::find(Commits::HANDLERS, methods).is_some()
                 || inspection::serves(methods);
             anyhow::ensure!(is_served, "the protocol lists no handler for {methods:?}");
         }
@@ -109,6 +120,8 @@ impl<P: Process> Runtime<P> {
             is_ready: false,
             connections: Connections::new(),
             packets,
+            own_sockets: OwnSockets::default(),
+            watchers: Watchers::start(&router),
             commits: Tasks::default(),
             router,
         })
@@ -127,6 +140,8 @@ impl<P: Process> Runtime<P> {
                     xrl::Event::FinderLost => return Err(FinderLost.into()),
                 },
                 event = self.connections.next(&self.cx.interfaces) => self.deliver(Event::Tcp(event)),
+                Some(event) = self.watchers.events.recv() => self.deliver(event),
+                () = self.own_sockets.readable() => {}
                 work = self.commits.next() => work(self)?,
                 // After a failure our routes and the RIB's would differ, so it ends the process.
                 Some(reply) = rib_reply => reply.context("a call to the RIB failed")?,
@@ -143,8 +158,10 @@ impl<P: Process> Runtime<P> {
                 (handler.dispatch)(&mut self.core, call);
             } else if let Some(handler) = Handler::find(Inbox::HANDLERS, methods) {
                 (handler.dispatch)(&mut self.inbox, call);
+            } else if let Some(handler) = Handler::find(Commits::HANDLERS, methods) {
+                (handler.dispatch)(self.core.commits(), call);
             } else {
-                inspection::dispatch(&self.core, methods, call);
+                Inspector { core: &mut self.core, cx: &mut self.cx }.dispatch(methods, call);
             }
         });
 
@@ -164,7 +181,8 @@ impl<P: Process> Runtime<P> {
 
     async fn on_birth(&mut self, instance: Instance) -> anyhow::Result<()> {
         if instance.class == RIB && self.rib.is_none() {
-            let joined = RibClient::join(&self.router, instance, P::ORIGIN_TABLES).await;
+            let joined =
+                RibClient::join(&self.router, instance, P::ORIGIN_TABLES, P::FAMILIES).await;
             self.rib = Some(joined.context("the RIB refused us")?);
         } else if instance.class == FEA && self.fea.is_none() {
             let fea = replicator::Client::new(&self.router, &instance.name);
@@ -212,20 +230,25 @@ impl<P: Process> Runtime<P> {
         let listening = self.connections.configure(P::tcp_peers(&config));
         listening.map_err(|error| Error::failed(format_args!("{error:#}")))?;
 
-        (self.cx.now, self.cx.retention) = (Instant::now(), retention);
+        self.cx.read_clocks();
+        self.cx.retention = retention;
         self.core.configure(config, &mut self.cx);
         self.execute_actions();
         Ok(())
     }
 
     fn deliver(&mut self, event: Event) {
-        self.cx.now = Instant::now();
+        self.cx.read_clocks();
         self.core.handle(event, &mut self.cx);
     }
 
     /// Lets the core do what the last event has made necessary, and passes on its outputs.
     fn advance(&mut self) {
-        self.cx.now = Instant::now();
+        // A packet that is waiting comes before the timer that it would have restarted.
+        for packet in self.own_sockets.receive(&self.cx.interfaces) {
+            self.deliver(Event::Packet(packet));
+        }
+        self.cx.read_clocks();
         self.core.advance(&mut self.cx);
         self.execute_actions();
 
@@ -240,8 +263,26 @@ impl<P: Process> Runtime<P> {
         for action in self.cx.take_actions() {
             match (action, &mut self.rib) {
                 (Action::Tcp(command), _) => self.connections.execute(command),
+                (Action::Send(packet), _) if self.own_sockets.has(&packet.socket) => {
+                    self.own_sockets.send(&packet, &self.cx.interfaces);
+                }
                 (Action::Send(packet), _) => self.packets.send(packet),
-                (Action::SetSockets(sockets), _) => self.packets.set(sockets, &self.cx.interfaces),
+                (Action::SendFrame(frame), _) => self.packets.send_frame(frame),
+                (Action::SetSockets(sockets), _) => {
+                    self.own_sockets.set(&sockets);
+                    self.packets.set(sockets, &self.cx.interfaces);
+                }
+                (Action::SetLinkSockets(sockets), _) => {
+                    self.packets.set_link_sockets(sockets, &self.cx.interfaces);
+                }
+                (Action::SetVirtualRouters(routers), _) => {
+                    self.packets.set_virtual_routers(routers)
+                }
+                (Action::SetBfdSessions(sessions), _) => self.watchers.set_bfd_sessions(sessions),
+                (Action::AwaitConvergence(target), _) => {
+                    self.watchers.await_convergence(&self.router, target)
+                }
+                (Action::TrackRoutes(networks), _) => self.watchers.track_routes(networks),
                 (Action::TrackNextHops(changes), Some(rib)) => rib.track_next_hops(changes),
                 (Action::Redistribute(protocols), Some(rib)) => {
                     if let Some(wanted) = self.inbox.set_redistributed(protocols) {
@@ -264,7 +305,7 @@ impl<P: Process> Runtime<P> {
     }
 
     async fn stop(mut self) {
-        self.cx.now = Instant::now();
+        self.cx.read_clocks();
         let shutdown = self.core.stop(&mut self.cx);
         self.execute_actions();
 

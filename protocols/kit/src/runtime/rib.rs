@@ -26,6 +26,7 @@ pub(super) struct RibClient {
     router: Router,
     channel: Channel,
     tables: OriginTables,
+    families: &'static [Version],
     /// Present if the RIB has turned out to lack batches.
     classic: Option<ClassicRib>,
     in_flight: FuturesUnordered<LocalBoxFuture<'static, Result<(), Error>>>,
@@ -76,20 +77,23 @@ impl RibClient {
         router: &Router,
         instance: Instance,
         tables: OriginTables,
+        families: &'static [Version],
     ) -> Result<Self, Error> {
         let mut client = Self {
             channel: router.channel(&instance.name),
             router: router.clone(),
             instance,
             tables,
+            families,
             classic: None,
             in_flight: FuturesUnordered::new(),
             next_hops: BTreeMap::new(),
-            has_sent_end_of_rib: [false; 2],
+            has_sent_end_of_rib: Version::BOTH.map(|version| !families.contains(&version)),
         };
         client.change_tables("add").await?;
 
-        let empty = RouteBatch::new(Version::V4, Safi::Unicast);
+        let Some(&version) = families.first() else { return Ok(client) };
+        let empty = RouteBatch::new(version, Safi::Unicast);
         if unless_missing(client.send_batch(&empty).await)?.is_none() {
             client.classic = Some(ClassicRib::default());
         }
@@ -110,7 +114,7 @@ impl RibClient {
                 .with("target_instance", self.router.instance())
                 .with("unicast", true)
                 .with("multicast", self.tables.multicast);
-            for version in Version::BOTH {
+            for &version in self.families {
                 let method = format!("rib/0.1/{verb}_{scope}_table{}", suffix(version));
                 self.channel.call_args(&method, &args).await?;
             }
@@ -141,7 +145,8 @@ impl RibClient {
         } else {
             let only = protocols.iter().map(String::as_str).collect();
             let except = self.tables.protocols.to_vec();
-            client.subscribe(redist::SubscribeArgs { target, ipv4: true, ipv6: true, only, except })
+            let [ipv4, ipv6] = Version::BOTH.map(|version| self.families.contains(&version));
+            client.subscribe(redist::SubscribeArgs { target, ipv4, ipv6, only, except })
         };
         self.in_flight.push(call.boxed_local());
     }

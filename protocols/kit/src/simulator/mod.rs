@@ -2,30 +2,44 @@
 //! run can be repeated.
 //!
 //! Link `L` is the interface `ethL` of each router on it, and has the subnet `10.L/256.L%256.0/24`.
-//! A router also has an IPv6 link-local address there. Nothing is forwarded between links.
+//! A router also has a link-local address there, and one in `2001:db8:L::/64`. A unicast datagram
+//! for another link follows the cores' own routes.
 
+mod delivery;
 mod node;
+mod policies;
+mod random;
 mod tcp;
 mod topology;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
+use policy_eval::Compiler;
 
-use crate::packet::{Encapsulation, Packet, Socket};
+use crate::frame::VirtualRouter;
 use crate::protocol::Action;
 use crate::routes::RedistributedRoute;
-use crate::{Event, Protocol};
+use crate::{Commits, Context, Event, Process, Protocol, Retention};
 pub use node::InstalledRoute;
 use node::Node;
+pub use random::{ModelRoute, RandomLink, RandomNetwork};
 use tcp::TcpLayer;
 pub use topology::{Impairments, LinkId, RouterId};
 use topology::{Input, Topology};
 
 /// The turns that the cores may take at one instant. More mean that one never comes to rest.
 const MAX_TURNS_AT_ONCE: u32 = 1_000_000;
+
+/// Validates a protocol's block as a commit does. Its `export` may name the policy `static`, which
+/// redistributes static routes, or `type-1`, which also gives them OSPF's first type of metric.
+pub fn validate<P: Process>(block: serde_json::Value) -> Result<P::Config, xrl::Error> {
+    let mut core = P::new(Instant::now(), 0);
+    *core.commits() = Commits::with_candidate(block);
+    core.validate(&mut Compiler::new(&policies::definitions()))
+}
 
 pub struct Simulator<P: Protocol> {
     topology: Topology,
@@ -73,6 +87,22 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
         &self.nodes[router.0].routes
     }
 
+    /// The virtual routers that a router's core is the master of.
+    pub fn virtual_routers(&self, router: RouterId) -> &[VirtualRouter] {
+        &self.nodes[router.0].virtual_routers
+    }
+
+    /// Calls a core directly, as an XRL or an event that is not simulated would.
+    pub fn call(&mut self, router: RouterId, call: impl FnOnce(&mut P, &mut Context)) {
+        self.turn(router, |node| call(&mut node.core, &mut node.cx));
+    }
+
+    /// Sets a router's MTU on a link. A longer frame does not reach it, while IP is fragmented.
+    pub fn set_mtu(&mut self, router: RouterId, link: LinkId, mtu: u32) {
+        self.topology.link_mut(link).mtus.insert(router, mtu);
+        self.update_interfaces(link);
+    }
+
     /// Commits a configuration.
     pub fn configure(&mut self, router: RouterId, config: P::Config) {
         self.configs.insert(router, config.clone());
@@ -88,6 +118,25 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
         route: Option<RedistributedRoute>,
     ) {
         self.turn(router, |node| node.set_other_route(network, route));
+    }
+
+    /// Gives a router's RIB a static discard route with a metric of 5 and a tag of 7, or takes it away.
+    pub fn set_static_route(&mut self, router: RouterId, network: IpNet, is_present: bool) {
+        let next_hop = crate::Version::of(network.addr()).unspecified();
+        let route = RedistributedRoute { protocol: "static".into(), next_hop, metric: 5, tag: 7 };
+        self.set_other_route(router, network, is_present.then_some(route));
+    }
+
+    /// Adds routers in a row. Link `N` joins router `N` and the one after it.
+    pub fn add_chain<const ROUTERS: usize>(&mut self) -> ([RouterId; ROUTERS], Vec<LinkId>) {
+        let routers = std::array::from_fn(|_| self.add_router());
+        let links = routers.windows(2).map(|pair| self.add_link(pair, Impairments::default()));
+        (routers, links.collect())
+    }
+
+    /// Lets this many virtual seconds pass.
+    pub fn run_seconds(&mut self, seconds: u64) {
+        self.run_for(Duration::from_secs(seconds));
     }
 
     pub fn set_impairments(&mut self, link: LinkId, impairments: Impairments) {
@@ -112,10 +161,26 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
     /// Kills a router's core and starts a new one with the same configuration. Its RIB retains no
     /// routes.
     pub fn restart(&mut self, router: RouterId) {
+        self.replace_core(router, Retention::default());
+    }
+
+    /// Stops a router's core and starts a new one, as an upgrade does. The RIB retains the routes
+    /// for this long, although [`Self::routes`] has only those of the new core.
+    pub fn restart_gracefully(&mut self, router: RouterId, retention: Duration) {
+        let time = [retention; 2];
+        self.call(router, |core, cx| {
+            cx.retention.time = time;
+            core.stop(cx);
+        });
+        self.replace_core(router, Retention { time, preserved: [true; 2] });
+    }
+
+    fn replace_core(&mut self, router: RouterId, retention: Retention) {
         self.topology.discard_inputs(router);
         self.tcp.close_all(router, &mut self.topology);
         let (now, seed) = (self.now(), self.topology.next_seed());
         self.nodes[router.0].restart(now, seed);
+        self.nodes[router.0].cx.retention = retention;
 
         let interfaces = self.topology.interfaces(router);
         self.turn(router, |node| node.set_interfaces(interfaces));
@@ -139,6 +204,7 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
             match input {
                 Input::Timer => self.turn(router, |_| {}),
                 Input::Packet(packet) => self.turn(router, |node| node.receive(packet)),
+                Input::Frame(frame) => self.turn(router, |node| node.receive_frame(frame)),
                 Input::Tcp(event) => self.turn(router, |node| node.handle(Event::Tcp(event))),
             }
         }
@@ -154,9 +220,10 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
     /// Gives a core one input, and carries out all that follows from it.
     fn turn(&mut self, router: RouterId, input: impl FnOnce(&mut Node<P>)) {
         let node = &mut self.nodes[router.0];
-        node.cx.now = self.topology.now;
+        (node.cx.now, node.cx.wall_clock) = (self.topology.now, self.topology.wall_clock());
         input(node);
 
+        let mut packets = Vec::new();
         loop {
             node.core.advance(&mut node.cx);
             let actions = node.cx.take_actions();
@@ -169,39 +236,39 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
                     Action::TrackNextHops(changes) => node.track_next_hops(changes),
                     Action::Redistribute(protocols) => node.redistribute(protocols),
                     Action::Tcp(command) => self.tcp.execute(router, command, &mut self.topology),
-                    Action::Send(packet) if node.sockets.contains_key(&packet.socket) => {
-                        transmit(&mut self.topology, router, &packet);
+                    Action::SetLinkSockets(sockets) => node.link_sockets = sockets,
+                    Action::SetVirtualRouters(routers) => node.virtual_routers = routers,
+                    Action::SendFrame(frame) => delivery::frame(&mut self.topology, router, &frame),
+                    Action::Send(mut packet) => {
+                        let Some(options) = node.socket(&packet.socket) else { continue };
+                        packet.ttl.get_or_insert(options.ttl);
+                        packets.push(packet);
                     }
-                    Action::Send(_) => {}
+                    Action::SetBfdSessions(_)
+                    | Action::TrackRoutes(_)
+                    | Action::AwaitConvergence(_) => {}
                 }
             }
         }
 
         node.install_routes();
         self.topology.set_timer(router, node.core.deadline());
+        for packet in packets {
+            delivery::packet(&mut self.topology, &self.nodes, router, packet);
+        }
     }
 }
 
-/// Sends a datagram to the routers on its link that it is addressed to.
-fn transmit(topology: &mut Topology, sender: RouterId, packet: &Packet) {
-    let Some(link) = topology.link_named(sender, &packet.socket.interface) else { return };
-    let (version, destination) = (packet.socket.version, packet.remote.ip());
-    let (source_port, encapsulation) = match packet.socket.encapsulation {
-        Encapsulation::Udp(port) => (port, Encapsulation::Udp(packet.remote.port())),
-        raw @ Encapsulation::Ip(_) => (0, raw),
-    };
-    let arriving = Packet {
-        socket: Socket { encapsulation, ..packet.socket.clone() },
-        remote: SocketAddr::new(topology.address(sender, link, version), source_port),
-        payload: packet.payload.clone(),
-    };
+impl<P: Process> Simulator<P> {
+    /// The rows of one of a router's `show` tables.
+    pub fn rows(&self, router: RouterId, table: &str) -> Vec<serde_json::Value> {
+        let table = self.nodes[router.0].core.table(table, self.topology.now);
+        table.map(|table| table.rows().to_vec()).unwrap_or_default()
+    }
 
-    for receiver in topology.link(link).routers.clone() {
-        let is_addressed =
-            destination.is_multicast() || destination == topology.address(receiver, link, version);
-        if receiver != sender && is_addressed && !topology.loses_packet(link) {
-            let arrival = topology.arrival_time(link);
-            topology.schedule(arrival, receiver, Input::Packet((destination, arriving.clone())));
-        }
+    /// The lines below the rows of one of a router's `show` tables.
+    pub fn notes(&self, router: RouterId, table: &str) -> String {
+        let table = self.nodes[router.0].core.table(table, self.topology.now);
+        table.map(|table| table.notes().join("\n")).unwrap_or_default()
     }
 }

@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use ipnet::IpNet;
 
-use crate::packet::{Packet, Sockets};
+use crate::frame::{Frame, LinkSockets, VirtualRouter};
+use crate::packet::{Packet, Socket, SocketOptions, Sockets};
 use crate::routes::{NextHop, RedistributedRoute, Safi};
 use crate::{Context, Event, Interfaces, Protocol, Version};
 
@@ -22,6 +23,8 @@ pub(super) struct Node<P> {
     pub core: P,
     pub cx: Context,
     pub sockets: Sockets,
+    pub link_sockets: LinkSockets,
+    pub virtual_routers: Vec<VirtualRouter>,
     pub routes: BTreeMap<IpNet, InstalledRoute>,
     /// The tracked next hops, each with the metric that the core was last told.
     next_hops: BTreeMap<IpAddr, Option<u32>>,
@@ -34,7 +37,18 @@ impl<P: Protocol> Node<P> {
     pub(super) fn new(now: Instant, seed: u64) -> Self {
         let (sockets, routes, next_hops, other_routes, redistributed) = Default::default();
         let (core, cx) = (P::new(now, seed), Context::new(now));
-        Self { core, cx, sockets, routes, next_hops, other_routes, redistributed }
+        let (link_sockets, virtual_routers) = Default::default();
+        Self {
+            core,
+            cx,
+            sockets,
+            link_sockets,
+            virtual_routers,
+            routes,
+            next_hops,
+            other_routes,
+            redistributed,
+        }
     }
 
     pub(super) fn restart(&mut self, now: Instant, seed: u64) {
@@ -47,12 +61,32 @@ impl<P: Protocol> Node<P> {
     }
 
     /// Gives the core a datagram, if it has a socket that would get it.
-    pub(super) fn receive(&mut self, (destination, packet): (IpAddr, Packet)) {
-        let Some(options) = self.sockets.get(&packet.socket) else { return };
-        let is_member = !destination.is_multicast() || options.groups.contains(&destination);
+    pub(super) fn receive(&mut self, packet: Packet) {
+        let Some(options) = self.socket(&packet.socket) else { return };
+        let is_member =
+            packet.local.is_none_or(|to| !to.is_multicast() || options.groups.contains(&to));
         if is_member && self.cx.interfaces.is_up(&packet.socket.interface) {
             self.handle(Event::Packet(packet));
         }
+    }
+
+    pub(super) fn receive_frame(&mut self, frame: Frame) {
+        let Some(groups) = self.link_sockets.get(&frame.socket) else { return };
+        let Some(interface) = self.cx.interfaces.get_up(&frame.socket.interface) else { return };
+        if frame.destination == interface.mac || groups.contains(&frame.destination) {
+            self.handle(Event::Frame(frame));
+        }
+    }
+
+    /// The options of the open socket that serves this one.
+    pub(super) fn socket(&self, socket: &Socket) -> Option<&SocketOptions> {
+        self.sockets.get(socket).or_else(|| self.sockets.get(&socket.unbound()))
+    }
+
+    /// The first next hop of the core's longest route to an address.
+    pub(super) fn next_hop(&self, to: IpAddr) -> Option<&NextHop> {
+        let matching = self.routes.iter().filter(|(network, _)| network.contains(&to));
+        matching.max_by_key(|(network, _)| network.prefix_len())?.1.next_hops.first()
     }
 
     pub(super) fn set_interfaces(&mut self, interfaces: Interfaces) {

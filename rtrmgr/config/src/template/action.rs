@@ -22,7 +22,9 @@ pub enum Piece {
 
 impl Piece {
     pub fn is_secret(&self, templates: &Templates) -> bool {
-        matches!(self, Self::Variable(variable) if templates[variable.definition].is_secret())
+        let Self::Variable(variable) = self else { return false };
+        // A whole subtree may have a secret anywhere in it.
+        variable.aspect == super::VariableKind::Json || templates[variable.definition].is_secret()
     }
 }
 

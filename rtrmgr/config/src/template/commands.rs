@@ -19,7 +19,7 @@ const ACTION_KINDS: [(&str, ActionKind); 8] = [
 ];
 
 /// The other commands, each with how it is written.
-const FORMS: [(&str, &str); 16] = [
+const FORMS: [(&str, &str); 17] = [
     (
         "%modinfo",
         "provides NAME, depends NAME..., path \"PROGRAM\", default_targetname \"NAME\", check_option \"OPTION\", or a hook and its action",
@@ -32,6 +32,7 @@ const FORMS: [(&str, &str); 16] = [
     ("%deprecated", "\"REASON\""),
     ("%unsupported", "\"REASON\""),
     ("%ignored", "\"REASON\""),
+    ("%needs", "MODULE"),
     ("%canonical", "TYPE ... or lower-case"),
     ("%synonym", "\"VALUE\" \"OTHER SPELLING\" ..."),
     ("%address", "assigned or local"),
@@ -123,6 +124,7 @@ fn apply_one(
         ("%deprecated", [] | [_]) => templates[node].ban = Some(Ban::Deprecated(reason())),
         ("%unsupported", [] | [_]) => templates[node].ban = Some(Ban::Unsupported(reason())),
         ("%ignored", [_]) => templates[node].ignored = Some(reason()),
+        ("%needs", [module]) => templates[node].needs = Some((*module).to_owned()),
         ("%canonical", ["lower-case"]) => templates[node].ignores_case = true,
         ("%canonical", [_, ..]) => {
             for word in words {

@@ -148,6 +148,8 @@ pub struct Definition {
     pub permanent: Option<String>,
     /// Why the node is accepted although it has no effect.
     pub ignored: Option<String>,
+    /// The module that has to run while the node is configured.
+    pub(crate) needs: Option<String>,
     pub(crate) address: Option<AddressRole>,
     /// The types whose spelling a text takes, if it is a value of one of them.
     canonical: Vec<Type>,
@@ -187,6 +189,7 @@ impl Definition {
             hidden: false,
             read_only: None,
             permanent: None,
+            needs: None,
             ignored: None,
             address: None,
             canonical: Vec::new(),

@@ -11,6 +11,8 @@ pub enum VariableKind {
     Operator,
     /// `$(#)`: a number for the node, and that of the sibling before it.
     Position,
+    /// `$(@.JSON)`: the node with all that is below it.
+    Json,
 }
 
 /// A variable, traced to the template node that it means.
@@ -31,6 +33,7 @@ impl Templates {
         let aspect = match parts.last() {
             Some(&"DEFAULT") => VariableKind::Default,
             Some(&"<>") => VariableKind::Operator,
+            Some(&"JSON") => VariableKind::Json,
             Some(&"#") => VariableKind::Position,
             _ => VariableKind::Value,
         };

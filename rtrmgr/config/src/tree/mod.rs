@@ -143,18 +143,21 @@ impl Config {
         found.ok_or_else(|| error("is not configured", path))
     }
 
-    /// The modules that are configured, and those that they depend on.
+    /// The modules that are configured, those that a configured node needs, and those that they
+    /// depend on.
     pub fn modules(&self, templates: &Templates) -> BTreeSet<ModuleId> {
-        let mut needed = BTreeSet::new();
+        fn has(node: &Node, path: &[DefinitionId]) -> bool {
+            let Some((&step, rest)) = path.split_first() else { return true };
+            node.instances(step).any(|one| !one.inactive && has(one, rest))
+        }
+
+        let needs = templates.ids().filter_map(|id| {
+            let module = templates.module_named(templates[id].needs.as_ref()?)?;
+            has(&self.root, &templates[id].path).then_some(module)
+        });
+        let mut needed: BTreeSet<_> = needs.collect();
         for id in templates.modules().rev() {
-            let mut path = templates[templates[id].root].path.iter();
-            if needed.contains(&id)
-                || path
-                    .try_fold(&self.root, |node, &step| {
-                        node.instances(step).find(|one| !one.inactive)
-                    })
-                    .is_some()
-            {
+            if needed.contains(&id) || has(&self.root, &templates[templates[id].root].path) {
                 needed.extend(templates.dependencies(id).chain([id]));
             }
         }
