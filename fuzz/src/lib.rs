@@ -13,23 +13,29 @@ mod calls;
 mod ip_header;
 mod languages;
 mod policy;
+mod protocols;
 mod xdp_packet;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 15] = [
+pub const TARGETS: [(&str, Target); 20] = [
+    ("bfd", protocols::bfd),
     ("bgp", bgp_rig::survive),
     ("commands", languages::commands),
     ("config", languages::config),
     ("finder", calls::finder),
     ("ip-header", ip_header),
+    ("isis", protocols::isis),
     ("log-flags", log_flags),
     ("netlink", netlink),
+    ("ospf", protocols::ospf),
     ("policy", policy::run),
+    ("rip", protocols::rip),
     ("shell", shell),
     ("stcp", calls::stcp),
     ("templates", languages::templates),
     ("values", languages::values),
+    ("vrrp", protocols::vrrp),
     ("xdp-packet", xdp_packet::run),
     ("xif", calls::xif),
     ("xrl", calls::xrl),

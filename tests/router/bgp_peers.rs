@@ -78,32 +78,15 @@ fn frr_exchanges_both_families_with_a_four_byte_as() {
         neighbor 2001:db8:2::1 activate
         network 2001:2::/48
         exit-address-family\n";
-    let files = files(&[("zebra.conf", ""), ("bgpd.conf", settings)]);
-    let dir = files.path().display();
-    lab.right.run(&format!("chown -R frr:frr {dir}")).unwrap();
-    let start = |name: &str| {
-        let flags = format!(
-            "-P 0 -f {dir}/{name}.conf -i {dir}/{name}.pid -z {dir}/api --vty_socket {dir}"
-        );
-        daemon(&lab, &format!("/usr/lib/frr/{name}"), &flags)
-    };
-    let _zebra = start("zebra");
-    eventually("zebra", || files.path().join("api").exists());
-    let mut bgpd = start("bgpd");
+    let mut frr = bench::lab::Frr::start(&lab.right, &[("bgpd", settings)]).unwrap();
     expect_far_in_xdp(&lab, &router);
     for (family, prefix) in ["ipv4", "ipv6"].into_iter().zip(OWN) {
-        let show = || {
-            let mut command = lab.right.command("vtysh");
-            command.arg("--vty_socket").arg(files.path()).arg("-c");
-            let output =
-                command.arg(format!("show bgp {family} unicast {prefix}")).output().unwrap();
-            String::from_utf8(output.stdout).unwrap()
-        };
+        let show = || frr.ask(&format!("show bgp {family} unicast {prefix}")).unwrap();
         expect_text(&router, "Community: 65001:7 Large Community: 65001:8:9", show);
         expect_route(&lab.right, prefix, "proto 186");
     }
     expect_shown(&router, "show bgp routes 2001:2::1", "AS path 4200000002");
-    bgpd.stop().unwrap();
+    frr.daemons[0].stop().unwrap();
     expect_route(&lab.router, "198.18.0.0/15", "");
 }
 

@@ -77,7 +77,10 @@ fn routes_are_shown_in_every_style_with_why_they_are_used_or_not() {
 fn every_show_command_prints_json_and_nothing_else() {
     let lab = lab!();
     let bgp = "protocols bgp { bgp-id 10.0.2.1; local-as 1; peer 10.0.2.2 as 2 }";
-    let router = boot_lab(&lab, &format!("{MORE}\n{bgp}\nsflow collector 127.0.0.1"));
+    let others =
+        "protocols { bfd { }; rip interface r0 { }; ripng interface r0 { }; vrrp interface r0 { }
+        ospf4 router-id 1.1.1.1; ospf6 0 router-id 1.1.1.1; isis net 49.0000.0000.0001.00 }";
+    let router = boot_lab(&lab, &format!("{MORE}\n{bgp}\n{others}\nsflow collector 127.0.0.1"));
     let commands = rtrmgr_config::BUILT_IN_COMMANDS
         .iter()
         .flat_map(|file| operational::parse(file.1).unwrap());

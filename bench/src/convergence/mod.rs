@@ -2,6 +2,8 @@
 
 mod changes;
 mod fan_out;
+mod gateway;
+mod interior;
 mod link_cut;
 mod loading;
 mod peering;
@@ -47,10 +49,16 @@ pub enum Work {
     FanOutLive,
     /// What a stream loses when the link to the better of two peers is cut, for us and for BIRD
     LinkCut,
+    /// 50,000 external routes, and one link change among 1,000 routers, for us, BIRD and FRR
+    Ospf,
+    /// One link change among 1,000 routers, for us and for FRR
+    Isis,
+    /// What a stream loses when the link of the VRRP master is cut
+    Vrrp,
 }
 
 impl Work {
-    /// The races against BIRD over BGP are run five times, and the other parts once.
+    /// The races against other routers are run five times, and the other parts once.
     fn usual_runs(self) -> u32 {
         match self {
             Self::Bgp
@@ -58,7 +66,10 @@ impl Work {
             | Self::SilentPeers
             | Self::FanOut
             | Self::FanOutLive
-            | Self::LinkCut => 5,
+            | Self::LinkCut
+            | Self::Ospf
+            | Self::Isis
+            | Self::Vrrp => 5,
             _ => 1,
         }
     }
@@ -103,6 +114,9 @@ impl Bench<'_> {
             Work::Bgp => peering::peerings(self, 1),
             Work::FourPeers => peering::peerings(self, 4),
             Work::LinkCut => link_cut::link_cut(self),
+            Work::Ospf => interior::ospf(self),
+            Work::Isis => interior::isis(self),
+            Work::Vrrp => gateway::vrrp(self),
             Work::Changes => changes::changes(self),
             Work::Failover => changes::failover(self),
             Work::TenMillion => loading::load(self, "ten_million", &loading::ten_million()),

@@ -16,7 +16,7 @@ use crate::table::is_ordinary;
 use crate::witness::{self, DryRun};
 
 /// A lab whose router has its addresses and nothing running.
-fn bare_lab() -> anyhow::Result<Lab> {
+pub(super) fn bare_lab() -> anyhow::Result<Lab> {
     let lab = Lab::new()?;
     lab.router.ip(
         "link set r1 up\naddress add 10.0.2.1/24 dev r1\naddress add 2001:db8:2::1/64 dev r1",

@@ -7,6 +7,7 @@
 
 mod bird;
 mod cables;
+mod frr;
 mod namespace;
 mod nic;
 pub mod packet;
@@ -19,6 +20,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 pub use bird::Bird;
+pub use frr::Frr;
 use ipnet::IpNet;
 pub use namespace::{Namespace, Process, is_running};
 pub use nic::Nic;

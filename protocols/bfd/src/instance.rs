@@ -68,7 +68,7 @@ fn change<T>(
             tracing::warn!("the session with {} is down: {}", peer.address, session.diagnostic);
         }
         (State::Down | State::Init, State::Up) => {
-            tracing::info!("the session with {} is up", peer.address)
+            tracing::info!("the session with {} is up", peer.address);
         }
         _ => {}
     }
@@ -98,7 +98,11 @@ impl Bfd {
                     if self.by_discriminator.entry(discriminator).or_insert_with(|| peer.clone())
                         == peer
                     {
-                        return Session::new(discriminator, timers, cx.now);
+                        let mut session = Session::new(discriminator, timers, cx.now);
+                        if cx.retention.preserved.contains(&true) {
+                            session.listen_first(cx.now);
+                        }
+                        return session;
                     }
                 }
             });
@@ -113,6 +117,22 @@ impl Bfd {
         cx.set_sockets(sockets.map(|socket| (socket, options.clone())).collect());
     }
 
+    /// Resumes the session with one of these peers, if it is waiting for that.
+    fn resume(&mut self, peers: &[Peer], discriminator: u32, now: Instant) {
+        for peer in peers {
+            let Some(session) = self.sessions.get_mut(peer).filter(|one| one.may_resume) else {
+                continue;
+            };
+            if !self.by_discriminator.contains_key(&discriminator) {
+                self.by_discriminator.remove(&session.discriminator);
+                self.by_discriminator.insert(discriminator, peer.clone());
+                change((peer, session), &mut self.generation, |session| {
+                    session.resume(discriminator, now)
+                });
+            }
+        }
+    }
+
     fn receive(&mut self, packet: &Packet, now: Instant) -> Result<(), PacketError> {
         let control = Control::decode(&packet.payload)?;
         let address = packet.remote.ip();
@@ -125,6 +145,10 @@ impl Bfd {
             }
             _ => return Err(PacketError::new("ttl", "it has crossed a router")),
         };
+
+        if control.state == State::Up {
+            self.resume(&peers, control.your_discriminator, now);
+        }
 
         // A neighbour may send from another of its addresses once it knows our discriminator.
         let is_on_same_path = |peer: &&Peer| peer.interface == peers[0].interface;
@@ -204,11 +228,14 @@ impl Protocol for Bfd {
         true
     }
 
-    /// Tells the neighbours that the silence to come is no failure of the path.
+    /// Under retention the neighbours are asked to wait, since many take `AdminDown` for a failure.
     fn stop(&mut self, cx: &mut Context) -> Shutdown {
         for (peer, session) in &mut self.sessions {
-            session.disable(cx.now);
-            cx.send(datagram(peer, session.source, self.source_port, &session.packet()));
+            let retention = cx.retention.time[Version::of(peer.address)];
+            if retention.is_zero() {
+                session.disable(cx.now);
+            }
+            cx.send(datagram(peer, session.source, self.source_port, &session.pause(retention)));
         }
         Shutdown::MayRestart
     }

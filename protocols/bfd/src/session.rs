@@ -28,6 +28,8 @@ pub(crate) struct Session {
     /// While a Poll Sequence runs, the interval that the neighbour last confirmed.
     polling_from: Option<Duration>,
     owes_final: bool,
+    /// The session is silent after a restart, in case the neighbour still has it up.
+    pub may_resume: bool,
     transmit: Timer,
     detection: Timer,
     pub removal: Timer,
@@ -46,10 +48,29 @@ impl Session {
             since: now,
             polling_from: None,
             owes_final: false,
+            may_resume: false,
             transmit: Timer::at(now),
             detection: Timer::default(),
             removal: Timer::default(),
         }
+    }
+
+    /// Holds the first packet back until the neighbour has had time to send one.
+    pub(crate) fn listen_first(&mut self, now: Instant) {
+        (self.may_resume, self.transmit) =
+            (true, Timer::at(now + SLOW_INTERVAL.max(2 * self.timers.interval)));
+    }
+
+    /// Takes up the session of the process before this one, whose discriminator the neighbour knows.
+    pub(crate) fn resume(&mut self, discriminator: u32, now: Instant) {
+        self.discriminator = discriminator;
+        self.enter(State::Up, Diagnostic::NONE, now);
+    }
+
+    /// The last packet before a restart. Its interval makes the neighbour wait this long for the next.
+    pub(crate) fn pause(&self, duration: Duration) -> Control {
+        let desired_min_tx = (duration / self.timers.multiplier.into()).max(self.desired_min_tx());
+        Control { poll: true, desired_min_tx, ..self.packet() }
     }
 
     /// The state for clients, to whom it matters that the neighbour has switched BFD off.
@@ -106,7 +127,7 @@ impl Session {
     }
 
     pub(crate) fn receive(&mut self, packet: Control, now: Instant) {
-        self.remote = Some(packet);
+        (self.remote, self.may_resume) = (Some(packet), false);
         if packet.is_final {
             self.polling_from = None;
         }
@@ -142,6 +163,7 @@ impl Session {
             return None;
         }
 
+        self.may_resume = false;
         let jitter = random.random_range(0.75..=0.9);
         self.transmit = Timer::at(now + self.transmit_interval().mul_f64(jitter));
         let wants_silence = self.remote.is_some_and(|remote| {

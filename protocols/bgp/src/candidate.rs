@@ -39,6 +39,7 @@ pub(crate) struct Candidate {
     /// The peers, by their addresses as the configuration writes them.
     pub peers: BTreeMap<String, PeerCandidate>,
     pub limits: BTreeMap<String, u32>,
+    pub bfd: BTreeMap<IpAddr, kit::bfd::Timers>,
 }
 
 impl Candidate {

@@ -1,4 +1,4 @@
-//! The handlers of `bgp_config/0.1`, `bgp_query/0.1` and `bgp_control/0.1`.
+//! The handlers of `bgp_config/0.1`, `bgp_bfd/0.1`, `bgp_query/0.1` and `bgp_control/0.1`.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
@@ -10,7 +10,8 @@ use serde_json::Value;
 use xrl::{Error, Reply};
 use xrl_interfaces::mirror::specified;
 use xrl_interfaces::{
-    bgp_config_v0_1 as config, bgp_control_v0_1 as control, bgp_query_v0_1 as query,
+    bgp_bfd_v0_1 as bfd, bgp_config_v0_1 as config, bgp_control_v0_1 as control,
+    bgp_query_v0_1 as query,
 };
 
 use crate::candidate::{Candidate, PeerCandidate, Reflection, SpeakerCandidate};
@@ -101,6 +102,18 @@ impl Bgp {
     }
 }
 
+impl bfd::Handler for Bgp {
+    fn set(&mut self, peer: &str, interval: u32, multiplier: u32) -> Reply<()> {
+        self.candidate.bfd.insert(host(peer)?, kit::bfd::Timers::new(interval, multiplier)?);
+        Ok(())
+    }
+
+    fn delete(&mut self, peer: &str) -> Reply<()> {
+        self.candidate.bfd.remove(&host(peer)?);
+        Ok(())
+    }
+}
+
 impl config::Handler for Bgp {
     fn set_speaker(&mut self, args: config::SetSpeakerArgs<'_>) -> Reply<()> {
         let asn: AsNumber = args.local_as.parse().map_err(Error::failed)?;
@@ -143,6 +156,7 @@ impl config::Handler for Bgp {
 
     fn delete_peer(&mut self, peer: &str) -> Reply<()> {
         self.candidate.peers.remove(peer);
+        self.candidate.bfd.retain(|address, _| peer.parse() != Ok(*address));
         self.set_prefix_limit(peer, 0, false)
     }
 

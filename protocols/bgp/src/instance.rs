@@ -1,19 +1,24 @@
 //! The speaker as a core of the protocol kit.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Instant;
 
 use kit::routes::{NextHop, OriginTables, Route, RouteBatch, Safi};
 use kit::show::Table;
-use kit::{Commits, Context, Event, Handler, Process, Protocol, Shutdown, Version, tcp};
+use kit::{Commits, Context, Event, Handler, Process, Protocol, Shutdown, Version, bfd, tcp};
 use policy_eval::{Compiler, Filter};
 use xrl::metrics::Metrics;
 use xrl::process::{CapabilitySet, Privileges};
 use xrl::{Error, TargetSpec};
-use xrl_interfaces::{Family, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1, targets};
+use xrl_interfaces::{
+    Family, bgp_bfd_v0_1, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1, targets,
+};
 
 use crate::candidate::Candidate;
 use crate::config::Config;
 use crate::inspect;
+use crate::peer::PathFailure;
 use crate::speaker::{BatchWithBackups, Speaker};
 use crate::wire::Cease;
 
@@ -24,12 +29,41 @@ pub struct Bgp {
     pub(crate) speaker: Speaker,
     pub(crate) candidate: Candidate,
     pub(crate) commits: Commits,
+    /// The external peers that are on a link which is up.
+    direct_peers: BTreeSet<IpAddr>,
     is_configured: bool,
 }
 
 impl Bgp {
     pub fn speaker(&self) -> &Speaker {
         &self.speaker
+    }
+
+    /// Ends the sessions of directly connected external peers whose links have gone.
+    fn follow_links(&mut self, cx: &Context) {
+        let external =
+            self.speaker.config().neighbours.iter().filter(|(_, one)| !one.terms.is_internal());
+        let (direct, others): (BTreeSet<_>, BTreeSet<_>) = external
+            .map(|(&peer, _)| peer)
+            .partition(|&peer| cx.interfaces.on_link(peer).is_some());
+        for &peer in std::mem::replace(&mut self.direct_peers, direct).intersection(&others) {
+            self.speaker.path_failed(peer, PathFailure::LinkDown, cx.now);
+        }
+    }
+
+    fn bfd_sessions(&self) -> bfd::Sessions {
+        let sessions = self.candidate.bfd.iter().filter_map(|(&address, &timers)| {
+            let transport = &self
+                .speaker
+                .config()
+                .neighbours
+                .get(&address)
+                .filter(|one| !one.disabled)?
+                .terms
+                .transport;
+            Some((bfd::Peer { address, interface: None, local: transport.local }, timers))
+        });
+        sessions.collect()
     }
 
     /// Passes the speaker's outputs on to the kit.
@@ -45,8 +79,14 @@ impl Protocol for Bgp {
     type Config = Config;
 
     fn new(now: Instant, seed: u64) -> Self {
-        let (candidate, commits) = Default::default();
-        Self { speaker: Speaker::new(now, seed), candidate, commits, is_configured: false }
+        let (candidate, commits, direct_peers) = Default::default();
+        Self {
+            speaker: Speaker::new(now, seed),
+            candidate,
+            commits,
+            direct_peers,
+            is_configured: false,
+        }
     }
 
     fn tcp_peers(config: &Config) -> tcp::Peers {
@@ -60,13 +100,21 @@ impl Protocol for Bgp {
             self.speaker.resume(cx.retention.preserved);
         }
         cx.redistribute(self.speaker.redistributed().into_iter().map(str::to_owned).collect());
+        cx.set_bfd_sessions(self.bfd_sessions());
+        self.follow_links(cx);
     }
 
     fn handle(&mut self, event: Event, cx: &mut Context) {
         let speaker = &mut self.speaker;
         match event {
             Event::Tcp(event) => speaker.handle_tcp(event, cx.now),
-            Event::InterfacesChanged => speaker.update_addresses(&cx.interfaces),
+            Event::InterfacesChanged => {
+                speaker.update_addresses(&cx.interfaces);
+                self.follow_links(cx);
+            }
+            Event::Bfd { peer, change: bfd::Change::Down } => {
+                speaker.path_failed(peer.address, PathFailure::BfdDown, cx.now);
+            }
             Event::NextHop { address, metric } => speaker.set_reachability(address, metric),
             Event::Redistributed { network, route: Some(route) } => {
                 speaker.add_redistributed(network, route);
@@ -82,7 +130,6 @@ impl Protocol for Bgp {
                     speaker.no_room(network, &reason);
                 }
             }
-            // BGP opens no datagram socket.
             Event::Packet(_)
             | Event::Frame(_)
             | Event::Bfd { .. }
@@ -130,7 +177,7 @@ impl Process for Bgp {
     const ABOUT: &'static str = "The Border Gateway Protocol";
     const SPEC: TargetSpec<'static> = targets::bgp::SPEC;
     const HANDLERS: &'static [Handler<Self>] =
-        kit::handlers![bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1];
+        kit::handlers![bgp_bfd_v0_1, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1];
     const ORIGIN_TABLES: OriginTables =
         OriginTables { protocols: &["ebgp", "ibgp"], exterior: true, multicast: false };
     /// Listening on port 179 takes this capability.
@@ -146,6 +193,10 @@ impl Process for Bgp {
 
     fn validate(&self, policies: &mut Compiler<'_>) -> Result<Config, Error> {
         self.candidate.validate(policies)
+    }
+
+    fn has_converged(&self) -> bool {
+        self.is_configured && self.speaker.has_converged()
     }
 
     fn table(&self, name: &str, now: Instant) -> Option<Table> {

@@ -176,7 +176,7 @@ fn path_state(route: &Value) -> String {
 
 fn summarise(route: &Value, out: &mut Report) -> anyhow::Result<()> {
     let row = |[prefix, state, next_hop, peer, pref, med, path]: [String; 7]| {
-        format!("{prefix:<19} {state:<9} {next_hop:<15} {peer:<15} {pref:>5} {med:>5}  {path}")
+        format!("{prefix:<19} {state:<17} {next_hop:<15} {peer:<15} {pref:>5} {med:>5}  {path}")
     };
     if out.listed == 0 {
         out.line(row(

@@ -167,7 +167,7 @@ impl Protocol for Isis {
                 self.review_own_lsps(cx.now);
             }
             Event::RedistributionDump { version, is_running } => {
-                self.origination.redistributed.set_dumping(version, is_running)
+                self.origination.redistributed.set_dumping(version, is_running);
             }
             Event::Converged => {
                 self.has_bgp_converged = true;

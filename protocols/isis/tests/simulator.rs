@@ -176,7 +176,8 @@ fn a_new_system_identifier_replaces_the_old_one() {
 
 #[test]
 fn a_mismatch_is_named() {
-    let cases: [(fn(&mut Chain<2>), &str); 7] = [
+    type Change = fn(&mut Chain<2>);
+    let cases: [(Change, &str); 7] = [
         (
             |chain| chain.blocks[1]["net"] = chain.blocks[0]["net"].clone(),
             "duplicate system identifier",
@@ -189,13 +190,13 @@ fn a_mismatch_is_named() {
         (
             |chain| {
                 (chain.blocks[0]["level"], chain.blocks[1]["level"]) =
-                    ("level-1".into(), "level-2".into())
+                    ("level-1".into(), "level-2".into());
             },
             "level mismatch",
         ),
         (
             |chain| {
-                (chain.blocks[0]["ipv4"], chain.blocks[1]["ipv6"]) = (false.into(), false.into())
+                (chain.blocks[0]["ipv4"], chain.blocks[1]["ipv6"]) = (false.into(), false.into());
             },
             "family mismatch",
         ),

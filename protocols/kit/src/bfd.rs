@@ -33,9 +33,12 @@ pub struct Timers {
     pub multiplier: u8,
 }
 
-impl Default for Timers {
-    fn default() -> Self {
-        Self { interval: Duration::from_millis(300), multiplier: 3 }
+impl Timers {
+    /// Reads the arguments of an XRL.
+    pub fn new(milliseconds: u32, multiplier: u32) -> Result<Self, xrl::Error> {
+        let multiplier =
+            multiplier.try_into().map_err(|_| xrl::Error::failed("the multiplier is above 255"))?;
+        Ok(Self { interval: Duration::from_millis(milliseconds.into()), multiplier })
     }
 }
 

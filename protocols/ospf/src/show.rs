@@ -20,9 +20,11 @@ fn notes(domain: &Domain, now: Instant) -> impl Iterator<Item = String> {
         .interfaces
         .values()
         .filter_map(move |one| one.link.drops.note(&one.link.name(), now));
-    let stuck = domain.neighbours().filter(|one| one.state == State::ExStart);
-    let stuck = stuck
-        .filter_map(|one| Some(format!("{} is in ExStart: {}", one.id, one.last_reset.as_ref()?)));
+    let stuck =
+        domain.neighbours().filter(|one| matches!(one.state, State::ExStart | State::Exchange));
+    let stuck = stuck.filter_map(|one| {
+        Some(format!("{} is in {:?}: {}", one.id, one.state, one.last_reset.as_ref()?))
+    });
     let down = domain.down.iter().map(|(attachment, reason)| {
         format!("{}: OSPF is not running, since {reason}", attachment.name())
     });

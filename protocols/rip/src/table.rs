@@ -215,7 +215,7 @@ impl Table {
                 self.triggered.insert(network);
             }
             (None, None) if destination.paths.is_empty() => {
-                drop(self.destinations.remove(&network))
+                drop(self.destinations.remove(&network));
             }
             _ => {}
         }

@@ -196,3 +196,21 @@ impl xrl_interfaces::static_policy_v0_1::Handler for StaticRoutes {
         self.commits.request()
     }
 }
+
+fn watched_address(text: &str) -> Result<std::net::IpAddr, xrl::Error> {
+    text.parse()
+        .map_err(|_| xrl::Error::failed(format_args!("bfd: {text:.60?} is not an IP address")))
+}
+
+impl xrl_interfaces::static_bfd_v0_1::Handler for StaticRoutes {
+    fn set(&mut self, next_hop: &str, interval: u32, multiplier: u32) -> Reply<()> {
+        self.candidate_bfd
+            .insert(watched_address(next_hop)?, kit::bfd::Timers::new(interval, multiplier)?);
+        Ok(())
+    }
+
+    fn delete(&mut self, next_hop: &str) -> Reply<()> {
+        self.candidate_bfd.remove(&watched_address(next_hop)?);
+        Ok(())
+    }
+}

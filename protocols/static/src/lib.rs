@@ -4,9 +4,11 @@
 mod config;
 mod handlers;
 mod instance;
-mod policy;
 mod routes;
 
 pub fn main() -> std::process::ExitCode {
     kit::main::<instance::StaticRoutes>()
 }
+
+/// The protocol's name in policies and in the RIB.
+const PROTOCOL: &str = "static";

@@ -1,13 +1,15 @@
 //! The configured routes, and which of them the RIB has yet to hear of. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use kit::Version;
+use kit::policy::{Attributes, PolicyRoute};
 use kit::routes::{Route, RouteBatch, Safi, Vif};
 use policy_eval::Filter;
 use xrl_interfaces::Family;
 
-use crate::policy::PolicyRoute;
+use crate::PROTOCOL;
 
 /// A prefix in one of the RIB's tables.
 pub(crate) type Key<F> = (Safi, <F as Family>::Net);
@@ -82,8 +84,10 @@ pub(crate) struct Routes<F: Family> {
     changed: BTreeMap<Key<F>, bool>,
     withheld: bool,
     filter: Filter,
-    /// The prefixes whose next hops the import policy has all rejected.
+    /// The prefixes whose next hops are all unreachable, or rejected by the import policy.
     rejected: BTreeSet<Key<F>>,
+    /// The gateways whose BFD sessions are not up.
+    unreachable: BTreeSet<IpAddr>,
 }
 
 impl<F: Family> Routes<F> {
@@ -136,6 +140,19 @@ impl<F: Family> Routes<F> {
         }
     }
 
+    pub(crate) fn set_unreachable(&mut self, gateways: &BTreeSet<IpAddr>) {
+        let old = std::mem::replace(&mut self.unreachable, gateways.clone());
+        if old == *gateways {
+            return;
+        }
+        let has_changed = |hop: &NextHop<F>| {
+            old.contains(&hop.gateway.into()) != gateways.contains(&hop.gateway.into())
+        };
+        for (&key, _) in self.hops.iter().filter(|(_, hops)| hops.iter().any(has_changed)) {
+            self.changed.entry(key).or_insert(!self.withheld);
+        }
+    }
+
     pub(crate) fn has_changes(&self) -> bool {
         !self.changed.is_empty()
     }
@@ -177,10 +194,13 @@ impl<F: Family> Routes<F> {
         let mut tags = Vec::new();
         hops.retain_mut(|hop| {
             let (network, next_hop) = (net.into(), hop.gateway.into());
-            let mut route = PolicyRoute { network, next_hop, metric: hop.metric, tag: 0 };
-            if !self.filter.passes(&mut route) {
+            let attributes =
+                Attributes { next_hop, metric: hop.metric, tag: 0, external_type: None };
+            let route =
+                PolicyRoute { protocol: PROTOCOL, network, attributes }.through(&self.filter);
+            let Some(route) = route.filter(|_| !self.unreachable.contains(&next_hop)) else {
                 return false;
-            }
+            };
 
             hop.metric = route.metric;
             if hop.role != Role::Blackhole {

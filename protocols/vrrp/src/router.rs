@@ -205,7 +205,7 @@ impl Router {
         match self.state {
             State::Initialize => {}
             State::Backup if theirs.priority == STEPPING_DOWN => {
-                self.master_down = Timer::at(now + self.skew_time())
+                self.master_down = Timer::at(now + self.skew_time());
             }
             State::Backup => {
                 self.master = Some(from);

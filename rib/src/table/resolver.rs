@@ -167,6 +167,7 @@ impl<F: Family> Resolver<F> {
     }
 
     /// The IGP metric of a gateway that belongs to a group, if another router can be reached there.
+    /// It is the highest if only a covering discard route resolves the gateway.
     pub(super) fn metric_to(&self, routes: &RouteStore<F>, gateway: F::Addr) -> Option<Metric> {
         let is_reached = |gateway| self.groups.paths_to(gateway).is_ok();
         if !is_reached(gateway) || self.links.is_own(gateway) {
@@ -176,6 +177,17 @@ impl<F: Family> Resolver<F> {
             return Some(Metric(0));
         }
         let resolving = self.resolving_route(routes, gateway, is_reached);
+        if self.groups.paths_to(gateway).is_ok_and(|paths| paths.is_empty()) {
+            // A discard route for the gateway itself is meant for its traffic, and any other is not.
+            let host = F::Net::from(gateway);
+            let is_interior = |one: &Candidate| routes.selector.origins.is_interior(one.origin);
+            if !routes
+                .cover(host)
+                .any(|(network, candidates)| network == host && candidates.iter().any(is_interior))
+            {
+                return Some(Metric(u32::MAX));
+            }
+        }
         let route = resolving.and_then(|(candidate, _)| routes.selector.route(candidate).ok());
         Some(route.map_or(Metric(0), |route| route.metric))
     }

@@ -28,6 +28,9 @@ const STABLE: Duration = Duration::from_mins(1);
 /// How long a peer that has sent more than we can take is kept away.
 const HOLD_DOWN: Duration = Duration::from_mins(5);
 
+/// A peer that owes us no End-of-RIB counts as done when it has sent no UPDATE for this long.
+const QUIET_TIME: Duration = Duration::from_secs(10);
+
 /// What all peers share.
 pub(crate) struct Context {
     pub now: Instant,
@@ -56,6 +59,13 @@ pub(crate) enum Event {
     Down(Option<GracefulRestart>),
     Update(Update),
     Refresh(Version),
+}
+
+/// How we know that a peer can no longer be reached.
+#[derive(Clone, Copy)]
+pub(crate) enum PathFailure {
+    LinkDown,
+    BfdDown,
 }
 
 /// Why a session ends.
@@ -97,6 +107,9 @@ pub(crate) struct Peer {
     held_until: Option<Instant>,
     /// When the peering last came up or went down.
     since: Instant,
+    last_update: Instant,
+    /// The families whose End-of-RIB has arrived in this session.
+    end_of_rib: [bool; 2],
     statistics: Statistics,
 }
 
@@ -111,6 +124,8 @@ impl Peer {
             failures: 0,
             held_until: None,
             since: now,
+            last_update: now,
+            end_of_rib: [false; 2],
             statistics: Statistics::default(),
         }
     }
@@ -150,6 +165,31 @@ impl Peer {
         self.held_until = Some(cx.now + HOLD_DOWN);
     }
 
+    pub(crate) fn path_failed(&mut self, failure: PathFailure, cx: &mut Context) {
+        let reason = match failure {
+            PathFailure::LinkDown => CloseReason::Lost("its link is down".to_owned()),
+            PathFailure::BfdDown => CloseReason::Sent(
+                Notification::from(Cease::BfdDown).because("its BFD session is down"),
+            ),
+        };
+        while !self.sessions.is_empty() {
+            self.close(0, &reason, cx);
+        }
+    }
+
+    /// Whether the peer is up, and has sent End-of-RIB for each family or, without graceful
+    /// restart, has gone quiet.
+    pub(crate) fn has_sent_all_routes(&self, now: Instant) -> bool {
+        self.established().is_some_and(|(_, negotiated)| {
+            let has_ended = Version::BOTH
+                .iter()
+                .all(|&version| self.end_of_rib[version] || !negotiated.families[version]);
+            has_ended
+                || (negotiated.restart.is_none()
+                    && now >= self.last_update.max(self.since) + QUIET_TIME)
+        })
+    }
+
     /// Closes every connection. Without a NOTIFICATION, a peer that knows graceful restart keeps our routes.
     pub(crate) fn close_all(&mut self, notification: Option<&Notification>, cx: &mut Context) {
         self.abort_connect(cx);
@@ -167,6 +207,7 @@ impl Peer {
         cx.commands.push(TcpCommand::Close(session.connection.id));
         let is_collision = matches!(reason, CloseReason::Sent(n) | CloseReason::Received(n) if n.is(Cease::Collision));
         if let State::Established(negotiated) = session.state {
+            self.end_of_rib = [false; 2];
             let is_silent = matches!(reason, CloseReason::Lost(_)) && cx.restart.is_some();
             self.events.push_back(Event::Down(negotiated.restart.filter(|_| is_silent)));
             if cx.now - std::mem::replace(&mut self.since, cx.now) >= STABLE {
@@ -334,6 +375,10 @@ impl Peer {
                 let withdrawn = &update.withdrawn[..update.withdrawn.len().min(4)];
                 tracing::warn!(%peer, so_far = statistics.faulty_updates, ?withdrawn, "a faulty UPDATE: {fault}");
             }
+        }
+        self.last_update = cx.now;
+        if let Some(version) = update.end_of_rib {
+            self.end_of_rib[version] = true;
         }
         self.events.push_back(Event::Update(update));
     }

@@ -63,6 +63,28 @@ impl Speaker {
         true
     }
 
+    /// Ends a peer's session and drops its routes, even if it could be restarting.
+    pub(crate) fn path_failed(
+        &mut self,
+        address: IpAddr,
+        failure: crate::peer::PathFailure,
+        now: Instant,
+    ) {
+        self.cx.now = now;
+        if let Some(peer) = self.peers.get_mut(&address) {
+            peer.path_failed(failure, &mut self.cx);
+            self.process_peer_events(address);
+            self.peering_down(address, None);
+        }
+    }
+
+    /// Whether every enabled peer has sent all its routes.
+    pub(crate) fn has_converged(&self) -> bool {
+        self.peers
+            .values()
+            .all(|peer| peer.neighbour.disabled || peer.has_sent_all_routes(self.cx.now))
+    }
+
     /// Closes every session. Without a reason no NOTIFICATION is sent, so peers keep our routes.
     pub fn stop(&mut self, reason: Option<Cease>) {
         for peer in self.peers.values_mut() {

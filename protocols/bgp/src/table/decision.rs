@@ -11,9 +11,13 @@ use super::next_hops::Reachability;
 use super::path::Path;
 use crate::attributes::Attributes;
 
+/// The metric that the RIB reports for a next hop that only a covering discard route resolves.
+const DISCARDED: u32 = u32::MAX;
+
 /// The steps of the decision process, in the order in which they are taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Step {
+    Discarded,
     LocalPref,
     PathLength,
     Origin,
@@ -29,6 +33,7 @@ impl Step {
     /// What the winner has over the loser.
     pub(super) fn advantage(self) -> &'static str {
         match self {
+            Self::Discarded => "a next hop that no covering route discards",
             Self::LocalPref => "a higher local preference",
             Self::PathLength => "a shorter AS path",
             Self::Origin => "a lower origin",
@@ -118,6 +123,7 @@ fn usable(paths: &[Rc<Path>]) -> impl Iterator<Item = Candidate<'_>> {
 
 fn decide_among(remaining: Candidates<'_>, lost: impl FnMut(usize, Step)) -> Candidates<'_> {
     let mut selection = Selection { remaining, lost };
+    selection.keep_lowest(Step::Discarded, |one| one.metric == DISCARDED);
     selection.keep_lowest(Step::LocalPref, |one| {
         Reverse(one.attributes.local_pref.unwrap_or(Values::LOCAL_PREF))
     });

@@ -21,6 +21,15 @@ fn is_martian(net: IpNet) -> bool {
     }
 }
 
+/// Whether an address is one that no router has, although a default route would resolve it: one of
+/// "this network", or an IPv4 address in IPv6's form.
+fn is_on_no_link(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => address.octets()[0] == 0,
+        IpAddr::V6(address) => address.to_ipv4().is_some(),
+    }
+}
+
 pub(super) fn import_path<F: Family>(
     peering: &Peering,
     net: IpNet,
@@ -40,7 +49,9 @@ pub(super) fn import_path<F: Family>(
         let mut route = Route::new(policy_eval::BGP, net, received.values());
         (route.from, route.own_address) = (Some(peering.address), peering.next_hop);
         let passes = filter.passes(&mut route);
-        let can_be = |addr| F::can_be_next_hop(addr) && !F::is_link_local(addr);
+        let can_be = |addr| {
+            F::can_be_next_hop(addr) && !F::is_link_local(addr) && !is_on_no_link(addr.into())
+        };
         match route.values {
             _ if !passes => Err(Rejection::Policy),
             values if !F::addr(values.next_hop).is_some_and(can_be) => Err(Rejection::BadNextHop),

@@ -230,10 +230,10 @@ impl<F: Family> Table<F> {
         let stale = self.adj_ribs_in.stale_count(peer);
         let session = self.adj_ribs_in.live(peer).zip(self.outputs.peers.counts(peer));
         let Some((source, export)) = session else {
-            return stale.map(|stale| Counts { stale, ..Counts::default() });
+            return stale.map(|stale| Counts { received: stale, stale, ..Counts::default() });
         };
         Some(Counts {
-            received: source.received.get(),
+            received: source.received.get() + stale.unwrap_or(0),
             accepted: source.accepted.get(),
             stale: stale.unwrap_or(0),
             advertised: export.advertised,

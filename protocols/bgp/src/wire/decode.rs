@@ -56,6 +56,12 @@ impl Update {
         let mut groups = Vec::new();
         let has_classic = !parsed.update.announced.is_empty();
         attributes.retain(|one| has_classic || !matches!(one, PathAttribute::NextHop(_)));
+        // Only the global half of a next hop is used, so nothing can be wrong with the other.
+        for attribute in &mut attributes {
+            if let PathAttribute::MpReachNlri(reach) = attribute {
+                reach.link_local_next_hop = None;
+            }
+        }
         let mut next_hop = None;
         for attribute in &attributes {
             match attribute {
@@ -85,13 +91,20 @@ impl Update {
             let notification = Notification::new(NotificationCode::UpdateMessage, error.subcode);
             (error.disposition, notification.with_data(&error.data))
         });
+        // An AS_SET is refused (RFC 9774) but well formed, so it hides no prefixes.
+        let may_hide_prefixes = invalid.is_some()
+            || malformed.iter().any(|one| {
+                !matches!(one.error, rustbgpd_wire::DecodeError::ProhibitedAsSet { .. })
+            });
         let faults =
             malformed.into_iter().map(|one| (one.disposition, Notification::from(one.error)));
         let is_usable = match faults.chain(invalid).max_by_key(|fault| fault.0) {
             None => true,
             Some((ErrorDisposition::SessionReset, notification)) => return Err(notification),
             // The prefixes to withdraw may lie in the part that cannot be read.
-            Some((ErrorDisposition::TreatAsWithdraw, notification)) if groups.is_empty() => {
+            Some((ErrorDisposition::TreatAsWithdraw, notification))
+                if groups.is_empty() && may_hide_prefixes =>
+            {
                 return Err(notification);
             }
             Some((disposition, notification)) => {
@@ -157,4 +170,42 @@ fn from_wire_attributes(all: &[PathAttribute], next_hop: IpAddr, internal: bool)
         }
     }
     Attributes::new(values, optional)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(withdrawn: &'static [u8], attributes: &[&[u8]]) -> Update {
+        let message = UpdateMessage {
+            withdrawn_routes: withdrawn.into(),
+            path_attributes: attributes.concat().into(),
+            nlri: Bytes::new(),
+        };
+        Update::read(&message, UpdateFormat { four_byte: true, internal: false }).unwrap()
+    }
+
+    #[test]
+    fn a_withdrawal_with_an_as_set_keeps_the_session() {
+        let update = read(&[15, 198, 18], &[&[0x40, 2, 6, 1, 1, 0, 0, 0xfd, 0xea]]);
+        assert_eq!(update.withdrawn, ["198.18.0.0/15".parse().unwrap()]);
+    }
+
+    #[test]
+    fn a_next_hop_with_a_link_local_half_of_zeros_is_used() {
+        let global: std::net::Ipv6Addr = "2001:db8::2".parse().unwrap();
+        let (origin, path) = ([0x40, 1, 1, 0], [0x40, 2, 6, 2, 1, 0, 0, 0xfd, 0xea]);
+        let update = read(
+            &[],
+            &[
+                &origin,
+                &path,
+                &[0x80, 14, 42, 0, 2, 1, 32],
+                &global.octets(),
+                &[0; 17],
+                &[32, 0x20, 1, 0, 2],
+            ],
+        );
+        assert_eq!((update.announced[0].attributes.next_hop, update.fault), (global.into(), None));
+    }
 }

@@ -17,6 +17,7 @@ pub enum Cease {
     Reconfigured = 6,
     Collision = 7,
     NoRoom = 8,
+    BfdDown = 10,
 }
 
 /// A notification, with what our own log should say beyond its codes.

@@ -225,10 +225,10 @@ impl Circuit {
         let (interface, Adjacency { system, levels, .. }) = (&self.device.name, adjacency);
         match (adjacency.is_up, is_up) {
             (false, true) => {
-                tracing::info!(interface, "the {levels} adjacency with {system} is up")
+                tracing::info!(interface, "the {levels} adjacency with {system} is up");
             }
             (true, false) => {
-                tracing::warn!(interface, "the {levels} adjacency with {system} is down: {reason}")
+                tracing::warn!(interface, "the {levels} adjacency with {system} is down: {reason}");
             }
             _ => {}
         }

@@ -19,14 +19,19 @@ pub(super) struct Fragments {
 }
 
 impl Fragments {
-    /// Holds just the wanted elements. `rooms` are the bytes that the first fragment and each other
-    /// one have for them. Returns how many do not fit.
-    pub(super) fn update(&mut self, mut wanted: BTreeSet<Element>, rooms: [usize; 2]) -> usize {
+    /// Holds just the wanted elements: the router's own links and networks, and then other routes.
+    /// `rooms` are the bytes that the first fragment and each other one have for them. Returns how
+    /// many do not fit.
+    pub(super) fn update(
+        &mut self,
+        [mut own, mut routes]: [BTreeSet<Element>; 2],
+        rooms: [usize; 2],
+    ) -> usize {
         if std::mem::replace(&mut self.rooms, rooms) != rooms || self.all.is_empty() {
             self.all = vec![BTreeSet::new()];
         }
         for fragment in &mut self.all {
-            fragment.retain(|element| wanted.remove(element));
+            fragment.retain(|element| own.remove(element) | routes.remove(element));
         }
 
         let capacity = |number: usize| {
@@ -36,13 +41,13 @@ impl Fragments {
         let mut used: Vec<usize> =
             self.all.iter().map(|fragment| fragment.iter().map(Element::length).sum()).collect();
         used.resize(MAX_FRAGMENTS, 0);
-        let (prefixes, links): (Vec<_>, Vec<_>) = wanted.into_iter().partition(Element::is_prefix);
         let mut left_out = 0;
-        for element in links.into_iter().chain(prefixes) {
-            // Half of the first fragment is kept for links, which matter more than any prefix.
-            let limit = |number| {
-                if number == 0 && element.is_prefix() { capacity(0) / 2 } else { capacity(number) }
-            };
+        let own = own.into_iter().map(|element| (element, capacity(0)));
+        // Routes leave half of the first fragment to links and networks that come up later.
+        for (element, first_limit) in
+            own.chain(routes.into_iter().map(|element| (element, capacity(0) / 2)))
+        {
+            let limit = |number| if number == 0 { first_limit } else { capacity(number) };
             let Some(number) =
                 (0..MAX_FRAGMENTS).find(|&number| used[number] + element.length() <= limit(number))
             else {

@@ -10,6 +10,7 @@ use kit::spf::Backoff;
 use kit::{Context, Version};
 
 use crate::circuit::Circuit;
+use crate::config::Config;
 use crate::domain::Domain;
 use crate::routing::{MAX_PATH_METRIC, Origin, Routing};
 use crate::wire::{
@@ -82,14 +83,36 @@ fn links(level: Level, domain: &Domain) -> impl Iterator<Item = Element> {
     })
 }
 
+fn prefix(network: IpNet, (metric, is_down): (u32, bool), config: &Config) -> Option<Element> {
+    let version = config.families().find(|&version| version == Version::of(network.addr()))?;
+    Some(Element::prefix(PrefixReach {
+        topology: config.topology(version),
+        network,
+        metric,
+        is_down,
+    }))
+}
+
+/// The networks of our interfaces. One of level 1 is the area's, and so belongs in level 2 too.
+fn networks(level: Level, domain: &Domain) -> impl Iterator<Item = Element> {
+    let circuits = domain
+        .circuits
+        .values()
+        .filter(move |circuit| level == Level::Two || circuit.config.levels.has(level));
+    circuits.flat_map(|circuit| {
+        let own = circuit
+            .device
+            .addresses
+            .iter()
+            .map(IpNet::trunc)
+            .filter(|&network| is_routable(network));
+        own.filter_map(|network| prefix(network, (circuit.config.metric, false), &domain.config))
+    })
+}
+
 impl Origination {
-    /// The prefixes of one level: our networks, redistributed routes, and the other level's routes.
-    fn prefixes(
-        &self,
-        level: Level,
-        domain: &Domain,
-        routing: &Routing,
-    ) -> impl Iterator<Item = Element> {
+    /// The other level's routes and the redistributed ones, as one level gets them.
+    fn routes(&self, level: Level, domain: &Domain, routing: &Routing) -> BTreeSet<Element> {
         let (config, mut prefixes) = (&domain.config, BTreeMap::new());
         for (&network, route) in routing.routes.iter().filter(|_| config.levels == Levels::Both) {
             let crosses = match level {
@@ -107,31 +130,7 @@ impl Origination {
                 exported.map(|route| (network, (route.metric.min(MAX_PATH_METRIC), false))),
             );
         }
-        // A level 1 network is the area's, and so belongs in level 2 too.
-        for circuit in domain
-            .circuits
-            .values()
-            .filter(|circuit| level == Level::Two || circuit.config.levels.has(level))
-        {
-            let own = circuit
-                .device
-                .addresses
-                .iter()
-                .map(IpNet::trunc)
-                .filter(|&network| is_routable(network));
-            prefixes.extend(own.map(|network| (network, (circuit.config.metric, false))));
-        }
-
-        prefixes.into_iter().filter_map(move |(network, (metric, is_down))| {
-            let version =
-                config.families().find(|&version| version == Version::of(network.addr()))?;
-            Some(Element::prefix(PrefixReach {
-                topology: config.topology(version),
-                network,
-                metric,
-                is_down,
-            }))
-        })
+        prefixes.into_iter().filter_map(|(network, route)| prefix(network, route, config)).collect()
     }
 
     /// What each of our LSPs of one level is to say.
@@ -144,10 +143,8 @@ impl Origination {
         cx: &Context,
     ) -> BTreeMap<LspId, Contents> {
         let (config, own) = (&domain.config, NodeId::from(domain.config.system));
-        let mut nodes = BTreeMap::from([(
-            own,
-            links(level, domain).chain(self.prefixes(level, domain, routing)).collect(),
-        )]);
+        let local = links(level, domain).chain(networks(level, domain)).collect();
+        let mut nodes = BTreeMap::from([(own, [local, self.routes(level, domain, routing)])]);
         for circuit in
             domain.circuits.values().filter(|circuit| circuit.is_designated(level, config.system))
         {
@@ -161,7 +158,7 @@ impl Origination {
             });
             nodes.insert(
                 NodeId { pseudonode: circuit.pseudonode, ..own },
-                members.collect::<BTreeSet<_>>(),
+                [members.collect(), BTreeSet::new()],
             );
         }
         self.fragments.retain(|&(other, node), _| other != level || nodes.contains_key(&node));

@@ -190,7 +190,7 @@ impl Header {
                 bytes.put_u16(length);
                 match kind {
                     HelloKind::Lan { priority, lan_id, .. } => {
-                        bytes.extend([priority].into_iter().chain(lan_id.to_bytes()))
+                        bytes.extend([priority].into_iter().chain(lan_id.to_bytes()));
                     }
                     // The three-way handshake has a wider identifier for the circuit.
                     HelloKind::PointToPoint => bytes.put_u8(0),

@@ -165,7 +165,7 @@ impl Tlvs {
             IPV4_ADDRESSES => self.addresses.push(take_array::<4>(value)?.into()),
             IPV6_ADDRESSES => self.addresses.push(take_array::<16>(value)?.into()),
             HOSTNAME => {
-                self.hostname = Some(String::from_utf8_lossy(std::mem::take(value)).into_owned())
+                self.hostname = Some(String::from_utf8_lossy(std::mem::take(value)).into_owned());
             }
             TOPOLOGIES => {
                 let field = value.try_get_u16()?;
@@ -186,10 +186,10 @@ impl Tlvs {
                 });
             }
             EXTENDED_IP_REACHABILITY => {
-                self.prefixes.push(PrefixReach::decode(value, Version::V4, topology)?)
+                self.prefixes.push(PrefixReach::decode(value, Version::V4, topology)?);
             }
             IPV6_REACHABILITY | MT_IPV6_REACHABILITY => {
-                self.prefixes.push(PrefixReach::decode(value, Version::V6, topology)?)
+                self.prefixes.push(PrefixReach::decode(value, Version::V6, topology)?);
             }
             THREE_WAY => {
                 let states = [ThreeWayState::Up, ThreeWayState::Initializing, ThreeWayState::Down];
@@ -243,10 +243,6 @@ impl Element {
 
     pub fn length(&self) -> usize {
         self.bytes.len()
-    }
-
-    pub fn is_prefix(&self) -> bool {
-        matches!(self.code, EXTENDED_IP_REACHABILITY | IPV6_REACHABILITY | MT_IPV6_REACHABILITY)
     }
 
     pub fn area(area: &AreaAddress) -> Self {

@@ -276,11 +276,11 @@ impl<P: Process> Runtime<P> {
                     self.packets.set_link_sockets(sockets, &self.cx.interfaces);
                 }
                 (Action::SetVirtualRouters(routers), _) => {
-                    self.packets.set_virtual_routers(routers)
+                    self.packets.set_virtual_routers(routers);
                 }
                 (Action::SetBfdSessions(sessions), _) => self.watchers.set_bfd_sessions(sessions),
                 (Action::AwaitConvergence(target), _) => {
-                    self.watchers.await_convergence(&self.router, target)
+                    self.watchers.await_convergence(&self.router, target);
                 }
                 (Action::TrackRoutes(networks), _) => self.watchers.track_routes(networks),
                 (Action::TrackNextHops(changes), Some(rib)) => rib.track_next_hops(changes),

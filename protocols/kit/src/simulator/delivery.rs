@@ -1,6 +1,6 @@
 //! Finding the routers that get a datagram or a frame.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{NetSlice, SlicedPacket};
 
@@ -31,7 +31,7 @@ pub(super) fn packet<P: Protocol>(
         ..packet
     };
 
-    if destination.is_multicast() || destination == Ipv4Addr::BROADCAST {
+    if destination.is_multicast() || destination == link.subnet(Version::V4).broadcast() {
         for receiver in others(topology, link, sender) {
             topology.carry(link, receiver, Input::Packet(arriving.clone()));
         }

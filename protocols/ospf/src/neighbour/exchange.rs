@@ -6,6 +6,7 @@ use kit::drops::PacketError;
 use kit::{Context, Timer, Version};
 
 use super::{Adjacency, Neighbour, State};
+use crate::config::Settings;
 use crate::database::{Database, MAX_LSAS};
 use crate::interface::Link;
 use crate::wire::{Description, DescriptionFlags as Flags, LsaHeader, LsaId, Message, Options};
@@ -44,9 +45,15 @@ impl Neighbour {
             last.mtu = link.device.mtu;
             link.send(&Message::Description(last.clone()), self.address, cx);
         }
-        if self.adjacency.is_master {
-            self.adjacency.description_timer =
-                Timer::at(cx.now + link.settings().retransmit_interval);
+        // A slave that has followed a stray old packet would otherwise wait for ever.
+        let Settings { retransmit_interval, router_dead_interval, .. } = *link.settings();
+        let patience = if self.adjacency.is_master {
+            retransmit_interval
+        } else {
+            router_dead_interval.max(3 * retransmit_interval)
+        };
+        if self.state <= State::Exchange {
+            self.adjacency.description_timer = Timer::at(cx.now + patience);
         }
     }
 
@@ -79,11 +86,10 @@ impl Neighbour {
             _ if is_duplicate && self.adjacency.is_master => {}
             _ if is_duplicate => self.send_last_description(link, cx),
             State::Exchange if self.is_next_in_sequence(packet) => {
-                self.accept_description(packet, link, database, cx)
+                self.accept_description(packet, link, database, cx);
             }
             _ => {
                 self.restart_exchange("it has begun the database exchange again", link, cx.now);
-                self.negotiate(packet, link, database, cx);
             }
         }
         Ok(())
@@ -183,8 +189,12 @@ impl Neighbour {
 
     /// Sends what is due of descriptions and requests, and notices when loading is done.
     pub(super) fn advance_exchange(&mut self, link: &mut Link, cx: &mut Context) {
-        if self.adjacency.description_timer.fires(cx.now) {
-            self.send_last_description(link, cx);
+        match (self.adjacency.description_timer.fires(cx.now), self.adjacency.is_master) {
+            (true, true) => self.send_last_description(link, cx),
+            (true, false) => {
+                self.restart_exchange("it has stopped describing its database", link, cx.now);
+            }
+            (false, _) => {}
         }
         let Adjacency { requests, requested, request_timer, .. } = &mut self.adjacency;
         if requests.is_empty() {
@@ -219,7 +229,7 @@ impl Neighbour {
         match lsas.collect::<Option<Vec<_>>>() {
             Some(lsas) => link.send_updates(&lsas, &[self.address], cx),
             None => {
-                self.restart_exchange("it has asked for an LSA that we do not have", link, cx.now)
+                self.restart_exchange("it has asked for an LSA that we do not have", link, cx.now);
             }
         }
     }

@@ -153,7 +153,7 @@ impl Routing {
         for change in changes {
             match change.key.lsa.function(domain.version) {
                 Some(Function::External | Function::Nssa) => {
-                    self.externals.note_change(&change, &domain.database)
+                    self.externals.note_change(&change, &domain.database);
                 }
                 Some(Function::Grace) | None => {}
                 // Our own links are read from the interfaces, and our own summaries are never used.

@@ -30,7 +30,7 @@ fn a_mismatch_is_named<const IPV6: bool>() {
         ),
         (
             |chain| {
-                chain.blocks[1]["area"] = json!({ "0.0.0.1": chain.blocks[1]["area"][BACKBONE] })
+                chain.blocks[1]["area"] = json!({ "0.0.0.1": chain.blocks[1]["area"][BACKBONE] });
             },
             "area mismatch: theirs is 0.0.0.1",
         ),
@@ -83,6 +83,7 @@ fn every_type_of_link_and_a_new_identifier_work_after_a_live_commit<const IPV6: 
             let address = if IPV6 { format!("fe80::{other}") } else { format!("10.0.0.{other}") };
             chain.vif(router, BACKBONE, 0)["neighbor"] = json!({ address: {} });
         }
+        chain.commit();
         chain.blocks[2]["router-id"] = format!("2.2.2.{number}").into();
         chain.commit();
         assert_eq!(
@@ -109,6 +110,7 @@ fn keys_roll_over_without_losing_the_adjacency<const IPV6: bool>() {
     );
 
     // The sequence numbers go on growing, so the neighbour takes the new process's first packet.
+    chain.simulator.run_for(Duration::from_millis(500));
     chain.simulator.restart(chain.routers[1]);
     chain.simulator.run_seconds(12);
     assert_eq!(chain.simulator.rows(chain.routers[0], "neighbors")[0]["state"], "Full");

@@ -93,8 +93,8 @@ impl Action {
                 let count = count.ok_or_else(|| wrong(&format!("a count up to {MAX_REPEATS}")))?;
                 path(PathChange::Expand(count))
             }
-            ("community", _) => path(PathChange::SetCommunities(value.parse()?)),
-            ("community-add", _) => path(PathChange::AddCommunities(value.parse()?)),
+            ("community", _) => path(PathChange::SetCommunities(Communities::exact(value)?)),
+            ("community-add", _) => path(PathChange::AddCommunities(Communities::exact(value)?)),
             ("community-del", _) => path(PathChange::RemoveCommunities(value.parse()?)),
             ("origin" | "next" | "nexthop4-var" | "nexthop6-var", _) => {
                 return Err(format!("there is no such action with the value {value:?}"));

@@ -6,9 +6,10 @@ use std::rc::Rc;
 
 use crate::action::Action;
 use crate::community::Communities;
-use crate::condition::{Condition, PathPatterns};
+use crate::condition::Condition;
 use crate::filter::{Outcome, Policy, Rule};
 use crate::networks::Networks;
+use crate::path_patterns::PathPatterns;
 use crate::{Block, Clause, Definitions, Filter, List, ListKind, Term};
 
 /// The most policies that a chain of `policy` conditions may have.

@@ -1,16 +1,14 @@
 //! The clauses of `from` and `to`.
 
-use std::cell::RefCell;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::str::FromStr;
 
-use regex_lite::Regex;
-
 use crate::community::Communities;
 use crate::filter::{Outcome, Policy};
 use crate::networks::Networks;
-use crate::{AsNumber, Block, Clause, RouteAttributes, Values};
+use crate::path_patterns::PathPatterns;
+use crate::{Block, Clause, RouteAttributes, Values};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Comparison {
@@ -68,43 +66,6 @@ impl<T: FromStr + Ord + Copy> Range<T> {
             Comparison::Above => value > self.high,
             Comparison::AtLeast => value >= self.low,
         }
-    }
-}
-
-/// Regular expressions over an AS path, which is written as numbers with spaces between them.
-pub(crate) struct PathPatterns {
-    patterns: Vec<Regex>,
-    /// The last path and whether it matched, since routes come in runs with one path.
-    last: RefCell<Option<(Vec<AsNumber>, bool)>>,
-}
-
-impl PathPatterns {
-    pub(crate) fn new<'a>(patterns: impl IntoIterator<Item = &'a str>) -> Result<Self, String> {
-        let compile = |pattern: &str| {
-            Regex::new(&pattern.replace('_', "(?:^| |$)"))
-                .map_err(|error| format!("{pattern:?} is no regular expression: {error}"))
-        };
-        let patterns = patterns.into_iter().map(compile).collect::<Result<_, _>>()?;
-        Ok(Self { patterns, last: RefCell::default() })
-    }
-
-    /// Splits at commas, except those of a count such as `{1,3}`.
-    pub(crate) fn listed(text: &str) -> Result<Self, String> {
-        let mut is_in_count = false;
-        let is_separator = |c| {
-            is_in_count = c == '{' || (is_in_count && c != '}');
-            c == ',' && !is_in_count
-        };
-        Self::new(text.split(is_separator).map(str::trim).filter(|one| !one.is_empty()))
-    }
-
-    fn matches(&self, path: &[AsNumber]) -> bool {
-        let last = &mut *self.last.borrow_mut();
-        if let Some((_, matched)) = last.as_ref().filter(|last| last.0 == path) {
-            return *matched;
-        }
-        let text = path.iter().map(AsNumber::to_string).collect::<Vec<_>>().join(" ");
-        last.insert((path.to_vec(), self.patterns.iter().any(|one| one.is_match(&text)))).1
     }
 }
 

@@ -11,6 +11,7 @@ mod condition;
 mod definitions;
 mod filter;
 mod networks;
+mod path_patterns;
 mod route;
 mod store;
 

@@ -80,7 +80,7 @@ fn several_errors_come_at_once_with_their_place_and_the_nearest_name() {
     interface eth1 { mtu: 20 }
     interface eth2 { description: uplink to core }
 }
-fea { xdp { mode: "natve" } } protocols vrrp { disable: false }
+fea { xdp { mode: "natve" } } protocols snmp { disable: false }
 protocols static {
     route 10.0.0.0/33 { next-hop: 10.0.0.1 }
     route 10.0.0.0/8 {
@@ -96,8 +96,8 @@ config.boot:4:42: unknown setting "to" in "interfaces interface eth2 description
   help: nothing can follow here; a value with spaces needs quotes
 config.boot:6:19: "natve" is not allowed for "fea xdp mode"
   help: did you mean "native"?
-config.boot:6:41: "vrrp" in "protocols" is not supported
-  help: VRRP is not implemented
+config.boot:6:41: "snmp" in "protocols" is not supported
+  help: SNMP is not implemented
 config.boot:8:11: "10.0.0.0/33" is not a valid value for "route" in "protocols static"
   help: expected an IPv4 prefix such as 192.0.2.0/24, or an IPv6 prefix such as 2001:db8::/32
 config.boot:10:9: "nexthop" in "protocols static route 10.0.0.0/8" is deprecated
@@ -134,7 +134,7 @@ fn broken_or_oversized_text_is_refused_where_it_goes_wrong() {
             "protocols static route 10.0.0.0/8".to_owned(),
             "1:18: \"protocols static route 10.0.0.0/8\" needs \"next-hop\"",
         ),
-        ("protocols rip { a: 1 }".into(), "1:11: \"rip\" in \"protocols\" is not supported"),
+        ("protocols mld { a: 1 }".into(), "1:11: \"mld\" in \"protocols\" is not supported"),
         ("interfaces {\n  interface a {\n}".into(), "1:12: this \"{\" is never closed"),
         ("fea { } }".into(), "1:9: this \"}\" closes nothing"),
         ("fea /* xdp".into(), "1:5: this comment never ends"),

@@ -167,14 +167,14 @@ fn xrls_are_checked_against_listings_under_the_default_target_name() {
 
 #[test]
 fn a_modules_own_template_lifts_the_ban_on_it() {
-    let rip = "protocols { rip { %modinfo: provides rip; %modinfo: depends rib; } }";
+    let olsr4 = "protocols { olsr4 { %modinfo: provides olsr4; %modinfo: depends rib; } }";
     let templates = Templates::parse(
-        rtrmgr_config::BUILT_IN_TEMPLATES.iter().copied().chain([("rip.tp", rip)]),
+        rtrmgr_config::BUILT_IN_TEMPLATES.iter().copied().chain([("olsr4.tp", olsr4)]),
     )
     .unwrap();
-    let modules = config(&templates, "protocols rip").modules(&templates);
+    let modules = config(&templates, "protocols olsr4").modules(&templates);
     assert_eq!(
         modules.iter().map(|&module| &*templates[module].name).collect::<Vec<_>>(),
-        ["interfaces", "fea", "rib", "rip"]
+        ["interfaces", "fea", "rib", "olsr4"]
     );
 }
