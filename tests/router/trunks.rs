@@ -105,3 +105,18 @@ fn an_lacp_trunk_with_100_vlans_forwards_jumbo_frames_in_xdp() {
         .unwrap();
     assert!(!namespace.run("ip link").unwrap().contains("trunk"));
 }
+
+#[test]
+fn a_virtual_router_on_a_vlan_of_the_trunk_forwards_in_xdp() {
+    needs_root!();
+    needs!(Nic::current() == Nic::Veth && has_stacked_devices(), "veth, 802.1Q, bonding and VRF");
+    let namespace = Namespace::new().unwrap();
+    let switch = switch(&namespace);
+    let [host, _other] = [10, 11].map(|id| vlan_host(&switch, "trunk", id.into(), id));
+    host.ip("route replace default via 10.0.10.254\nroute replace default via fe80::254 dev eth0").unwrap();
+
+    let vlans = [10, 11].map(|id| vlan_config(&format!("trunk.{id}"), "trunk", id.into(), id));
+    let vrrp = "protocols vrrp interface trunk.10 vif trunk.10 vrid 1 { ip 10.0.10.254 { }; ip fe80::254 { } }";
+    let router = boot(&namespace, &[FORWARDING, BOND, &vlans.concat(), vrrp].concat());
+    expect_in_xdp(&router, &host, 11, 56);
+}
