@@ -69,7 +69,7 @@ enum Command {
         /// Do only this part (repeatable)
         #[arg(long, value_name = "WORK")]
         only: Vec<Work>,
-        /// Run each part so many times [default: 5 for the races over BGP, and 1 for the others]
+        /// Run each part so many times [default: 5 for the races against other routers, and 1 for the others]
         #[arg(long, value_name = "N")]
         runs: Option<std::num::NonZeroU32>,
         /// Print the figures as one JSON object, and the progress on stderr

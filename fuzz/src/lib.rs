@@ -18,7 +18,7 @@ mod xdp_packet;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 20] = [
+pub const TARGETS: [(&str, Target); 21] = [
     ("bfd", protocols::bfd),
     ("bgp", bgp_rig::survive),
     ("commands", languages::commands),
@@ -31,6 +31,7 @@ pub const TARGETS: [(&str, Target); 20] = [
     ("ospf", protocols::ospf),
     ("policy", policy::run),
     ("rip", protocols::rip),
+    ("rtr", protocols::rtr),
     ("shell", shell),
     ("stcp", calls::stcp),
     ("templates", languages::templates),

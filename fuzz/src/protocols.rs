@@ -1,4 +1,4 @@
-//! The packets of the interior protocols, VRRP and BFD. What is read must be the same when it has
+//! The packets of the interior protocols, VRRP, BFD and the RPKI. What is read must be the same when it has
 //! been written and read again.
 
 use std::net::IpAddr;
@@ -93,5 +93,16 @@ pub(crate) fn isis(bytes: &[u8]) {
         }
         let again = Pdu::decode(&written).unwrap().tlvs;
         assert_eq!((again.prefixes, again.neighbours), (tlvs.prefixes, tlvs.neighbours));
+    }
+}
+
+pub(crate) fn rtr(mut bytes: &[u8]) {
+    use bgp::rpki::pdu::Pdu;
+    while let Ok(Some((_, pdu))) = Pdu::take(&mut bytes) {
+        if let Pdu::Prefix { roa, .. } = pdu {
+            assert!(
+                roa.network == roa.network.trunc() && roa.max_length >= roa.network.prefix_len()
+            );
+        }
     }
 }

@@ -19,6 +19,7 @@ mod access;
 mod accounts;
 mod bfd;
 mod bgp;
+mod bgp_edge;
 mod bgp_faults;
 mod bgp_peers;
 mod bgp_restarts;

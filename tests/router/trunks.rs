@@ -113,7 +113,8 @@ fn a_virtual_router_on_a_vlan_of_the_trunk_forwards_in_xdp() {
     let namespace = Namespace::new().unwrap();
     let switch = switch(&namespace);
     let [host, _other] = [10, 11].map(|id| vlan_host(&switch, "trunk", id.into(), id));
-    host.ip("route replace default via 10.0.10.254\nroute replace default via fe80::254 dev eth0").unwrap();
+    host.ip("route replace default via 10.0.10.254\nroute replace default via fe80::254 dev eth0")
+        .unwrap();
 
     let vlans = [10, 11].map(|id| vlan_config(&format!("trunk.{id}"), "trunk", id.into(), id));
     let vrrp = "protocols vrrp interface trunk.10 vif trunk.10 vrid 1 { ip 10.0.10.254 { }; ip fe80::254 { } }";

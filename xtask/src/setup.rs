@@ -29,6 +29,7 @@ const TESTS: Tools = &[
     ("gobgpd", "gobgpd"),
     ("keepalived", "keepalived"),
     ("promtool", "prometheus"),
+    ("stayrtr", "stayrtr"),
     ("tshark", "tshark"),
     ("tcpdump", "tcpdump"),
 ];
@@ -43,6 +44,7 @@ const SERVICES: Tools = &[
     ("gobgpd", "gobgpd"),
     ("keepalived", "keepalived"),
     ("prometheus", "prometheus"),
+    ("stayrtr", "stayrtr"),
 ];
 
 pub(crate) fn everything() -> Result {

@@ -127,7 +127,7 @@ impl Bfd {
                 self.by_discriminator.remove(&session.discriminator);
                 self.by_discriminator.insert(discriminator, peer.clone());
                 change((peer, session), &mut self.generation, |session| {
-                    session.resume(discriminator, now)
+                    session.resume(discriminator, now);
                 });
             }
         }

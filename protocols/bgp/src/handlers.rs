@@ -1,4 +1,4 @@
-//! The handlers of `bgp_config/0.1`, `bgp_bfd/0.1`, `bgp_query/0.1` and `bgp_control/0.1`.
+//! The handlers of BGP's own XRL interfaces.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
@@ -10,12 +10,13 @@ use serde_json::Value;
 use xrl::{Error, Reply};
 use xrl_interfaces::mirror::specified;
 use xrl_interfaces::{
-    bgp_bfd_v0_1 as bfd, bgp_config_v0_1 as config, bgp_control_v0_1 as control,
-    bgp_query_v0_1 as query,
+    bgp_bfd_v0_1 as bfd, bgp_blocks_v0_1 as blocks, bgp_config_v0_1 as config,
+    bgp_control_v0_1 as control, bgp_query_v0_1 as query,
 };
 
 use crate::candidate::{Candidate, PeerCandidate, Reflection, SpeakerCandidate};
 use crate::config::{Identity, Neighbour, SessionSettings, Transport, Version};
+use crate::groups::{Block, PeerSettings};
 use crate::instance::Bgp;
 use crate::speaker::{ClearMode, View};
 
@@ -102,6 +103,79 @@ impl Bgp {
     }
 }
 
+impl PeerCandidate {
+    fn new(args: &config::SetPeerArgs<'_>) -> Result<Self, Error> {
+        let policies = [args.import, args.export].map(str::to_owned);
+        Ok(Self {
+            neighbour: neighbour(args)?,
+            policies,
+            originates_default: false,
+            prefix_limit: None,
+            bfd: None,
+        })
+    }
+
+    pub(crate) fn from_blocks(
+        name: &str,
+        peer: &Block,
+        group: Option<&Block>,
+    ) -> Result<Self, Error> {
+        let settings = PeerSettings::new(peer, group)?;
+        let prefix_limit = settings
+            .prefix_limit
+            .as_ref()
+            .filter(|limit| !limit.disable)
+            .map(|limit| limit.maximum);
+        Ok(Self {
+            originates_default: settings.default_originate,
+            prefix_limit,
+            bfd: settings.bfd,
+            ..Self::new(&settings.arguments(name)?)?
+        })
+    }
+}
+
+fn block(config: &str) -> Result<Option<Block>, Error> {
+    serde_json::from_str(config).map_err(Error::bad_args)
+}
+
+impl blocks::Handler for Bgp {
+    fn set_peer(&mut self, peer: &str, config: &str) -> Reply<()> {
+        let Some(block) = block(config)? else { return config::Handler::delete_peer(self, peer) };
+        let Candidate { peers, members, .. } = &mut self.candidate;
+        if block.contains_key("group") {
+            host(peer)?;
+            peers.remove(peer);
+            members.insert(peer.to_owned(), block);
+        } else {
+            peers.insert(peer.to_owned(), PeerCandidate::from_blocks(peer, &block, None)?);
+            members.remove(peer);
+        }
+        Ok(())
+    }
+
+    fn set_group(&mut self, name: &str, config: &str) -> Reply<()> {
+        match block(config)? {
+            Some(block) => self.candidate.groups.insert(name.to_owned(), block),
+            None => self.candidate.groups.remove(name),
+        };
+        Ok(())
+    }
+
+    fn set_cache(&mut self, address: &str, config: &str) -> Reply<()> {
+        match block(config)?
+            .map(|block| block.get("port").and_then(|port| port.as_u64()?.try_into().ok()))
+        {
+            Some(port) => self.candidate.caches.insert(
+                parse(address)?,
+                port.ok_or_else(|| Error::failed("the cache has no port"))?,
+            ),
+            None => self.candidate.caches.remove(&parse(address)?),
+        };
+        Ok(())
+    }
+}
+
 impl bfd::Handler for Bgp {
     fn set(&mut self, peer: &str, interval: u32, multiplier: u32) -> Reply<()> {
         self.candidate.bfd.insert(host(peer)?, kit::bfd::Timers::new(interval, multiplier)?);
@@ -148,21 +222,24 @@ impl config::Handler for Bgp {
     }
 
     fn set_peer(&mut self, args: config::SetPeerArgs<'_>) -> Reply<()> {
-        let policies = [args.import, args.export].map(str::to_owned);
-        let peer = PeerCandidate { neighbour: neighbour(&args)?, policies };
-        self.candidate.peers.insert(args.peer.to_owned(), peer);
+        self.candidate.members.remove(args.peer);
+        self.candidate.peers.insert(args.peer.to_owned(), PeerCandidate::new(&args)?);
         Ok(())
     }
 
     fn delete_peer(&mut self, peer: &str) -> Reply<()> {
         self.candidate.peers.remove(peer);
+        self.candidate.members.remove(peer);
         self.candidate.bfd.retain(|address, _| peer.parse() != Ok(*address));
         self.set_prefix_limit(peer, 0, false)
     }
 
     fn set_prefix_limit(&mut self, peer: &str, maximum: u32, enabled: bool) -> Reply<()> {
         self.candidate.limits.remove(peer);
-        self.candidate.limits.extend(enabled.then(|| (peer.to_owned(), maximum)));
+        // This is how the template says that the block has been deleted.
+        if (maximum, enabled) != (0, false) {
+            self.candidate.limits.insert(peer.to_owned(), enabled.then_some(maximum));
+        }
         Ok(())
     }
 

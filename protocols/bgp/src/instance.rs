@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Instant;
 
-use kit::routes::{NextHop, OriginTables, Route, RouteBatch, Safi};
+use ipnet::IpNet;
+use kit::routes::{NextHop, OriginTables, RedistributedRoute, Route, RouteBatch, Safi};
 use kit::show::Table;
 use kit::{Commits, Context, Event, Handler, Process, Protocol, Shutdown, Version, bfd, tcp};
 use policy_eval::{Compiler, Filter};
@@ -12,13 +13,15 @@ use xrl::metrics::Metrics;
 use xrl::process::{CapabilitySet, Privileges};
 use xrl::{Error, TargetSpec};
 use xrl_interfaces::{
-    Family, bgp_bfd_v0_1, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1, targets,
+    Family, bgp_bfd_v0_1, bgp_blocks_v0_1, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1,
+    targets,
 };
 
 use crate::candidate::Candidate;
-use crate::config::Config;
+use crate::config::{Config, SessionSettings};
 use crate::inspect;
 use crate::peer::PathFailure;
+use crate::rpki::Caches;
 use crate::speaker::{BatchWithBackups, Speaker};
 use crate::wire::Cease;
 
@@ -31,6 +34,11 @@ pub struct Bgp {
     pub(crate) commits: Commits,
     /// The external peers that are on a link which is up.
     direct_peers: BTreeSet<IpAddr>,
+    caches: Caches,
+    /// Whether any peer has `default-originate`.
+    originates_default: bool,
+    /// Whether another protocol's default route is being redistributed, for each family.
+    has_other_default: [bool; 2],
     is_configured: bool,
 }
 
@@ -51,19 +59,66 @@ impl Bgp {
         }
     }
 
-    fn bfd_sessions(&self) -> bfd::Sessions {
-        let sessions = self.candidate.bfd.iter().filter_map(|(&address, &timers)| {
-            let transport = &self
-                .speaker
-                .config()
-                .neighbours
-                .get(&address)
-                .filter(|one| !one.disabled)?
-                .terms
-                .transport;
+    /// Gives the speaker a default route to announce, where no other protocol has given it one.
+    fn supply_default_routes(&mut self) {
+        for version in Version::BOTH.into_iter().filter(|&version| !self.has_other_default[version])
+        {
+            if self.originates_default {
+                let route = RedistributedRoute {
+                    protocol: "default-originate".into(),
+                    next_hop: version.unspecified(),
+                    metric: 0,
+                    tag: 0,
+                };
+                self.speaker.add_redistributed(version.default_route(), route);
+            } else {
+                self.speaker.remove_redistributed(version.default_route(), None);
+            }
+        }
+    }
+
+    fn follow_redistributed(&mut self, network: IpNet, route: Option<RedistributedRoute>) {
+        let is_present = route.is_some();
+        match route {
+            Some(route) => self.speaker.add_redistributed(network, route),
+            None => self.speaker.remove_redistributed(network, None),
+        }
+        if network.prefix_len() == 0 {
+            self.has_other_default[Version::of(network.addr())] = is_present;
+            self.supply_default_routes();
+        }
+    }
+
+    /// Puts into effect the parts of the candidate that are not the speaker's.
+    fn configure_services(&mut self, cx: &mut Context) {
+        let peers = self.candidate.all_peers().unwrap_or_default();
+        let watched = peers.values().filter(|peer| !peer.neighbour.disabled).filter_map(|peer| {
+            let SessionSettings { address, ref transport, .. } = peer.neighbour.terms;
+            let timers = self.candidate.bfd.get(&address).copied().or(peer.bfd)?;
             Some((bfd::Peer { address, interface: None, local: transport.local }, timers))
         });
-        sessions.collect()
+        cx.set_bfd_sessions(watched.collect());
+        self.caches.configure(
+            &self.candidate.caches.iter().map(|(&address, &port)| (address, port).into()).collect(),
+            cx,
+        );
+
+        let originates_default = peers.values().any(|peer| peer.originates_default);
+        if std::mem::replace(&mut self.originates_default, originates_default) != originates_default
+        {
+            self.supply_default_routes();
+        }
+    }
+
+    /// Has the policies that validate origins run again on every route.
+    fn revalidate(&mut self, now: Instant) {
+        let mut config = self.speaker.config().clone();
+        for filter in
+            config.neighbours.values_mut().flat_map(|one| [&mut one.import, &mut one.export])
+        {
+            *filter = filter.take().map(|filter| filter.revalidated(&self.caches.table));
+        }
+        self.speaker.configure(config, now);
     }
 
     /// Passes the speaker's outputs on to the kit.
@@ -79,12 +134,16 @@ impl Protocol for Bgp {
     type Config = Config;
 
     fn new(now: Instant, seed: u64) -> Self {
-        let (candidate, commits, direct_peers) = Default::default();
+        let (candidate, commits, direct_peers, caches, originates_default, has_other_default) =
+            Default::default();
         Self {
             speaker: Speaker::new(now, seed),
             candidate,
             commits,
             direct_peers,
+            caches,
+            originates_default,
+            has_other_default,
             is_configured: false,
         }
     }
@@ -95,12 +154,15 @@ impl Protocol for Bgp {
 
     fn configure(&mut self, config: Config, cx: &mut Context) {
         warn_of_open_peers(self.speaker.config(), &config);
+        if let Some(speaker) = &self.candidate.speaker {
+            self.caches.table.set_own_as(speaker.own.asn);
+        }
         self.speaker.configure(Config { retention: cx.retention.time, ..config }, cx.now);
         if !std::mem::replace(&mut self.is_configured, true) {
             self.speaker.resume(cx.retention.preserved);
         }
         cx.redistribute(self.speaker.redistributed().into_iter().map(str::to_owned).collect());
-        cx.set_bfd_sessions(self.bfd_sessions());
+        self.configure_services(cx);
         self.follow_links(cx);
     }
 
@@ -116,12 +178,8 @@ impl Protocol for Bgp {
                 speaker.path_failed(peer.address, PathFailure::BfdDown, cx.now);
             }
             Event::NextHop { address, metric } => speaker.set_reachability(address, metric),
-            Event::Redistributed { network, route: Some(route) } => {
-                speaker.add_redistributed(network, route);
-            }
-            Event::Redistributed { network, route: None } => {
-                speaker.remove_redistributed(network, None);
-            }
+            Event::Redistributed { network, route } => self.follow_redistributed(network, route),
+            Event::Stream(server, event) => self.caches.handle(server, event, cx.now),
             Event::RedistributionDump { version, is_running } => {
                 speaker.set_awaited(version, ALL_PROTOCOLS, is_running);
             }
@@ -139,12 +197,15 @@ impl Protocol for Bgp {
     }
 
     fn advance(&mut self, cx: &mut Context) {
+        if self.caches.advance(cx) {
+            self.revalidate(cx.now);
+        }
         self.speaker.advance(cx.now);
         self.flush(cx);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.speaker.deadline()
+        self.speaker.deadline().into_iter().chain(self.caches.deadline()).min()
     }
 
     fn next_routes(&mut self) -> Option<RouteBatch> {
@@ -176,8 +237,13 @@ impl Protocol for Bgp {
 impl Process for Bgp {
     const ABOUT: &'static str = "The Border Gateway Protocol";
     const SPEC: TargetSpec<'static> = targets::bgp::SPEC;
-    const HANDLERS: &'static [Handler<Self>] =
-        kit::handlers![bgp_bfd_v0_1, bgp_config_v0_1, bgp_control_v0_1, bgp_query_v0_1];
+    const HANDLERS: &'static [Handler<Self>] = kit::handlers![
+        bgp_bfd_v0_1,
+        bgp_blocks_v0_1,
+        bgp_config_v0_1,
+        bgp_control_v0_1,
+        bgp_query_v0_1
+    ];
     const ORIGIN_TABLES: OriginTables =
         OriginTables { protocols: &["ebgp", "ibgp"], exterior: true, multicast: false };
     /// Listening on port 179 takes this capability.
@@ -192,6 +258,7 @@ impl Process for Bgp {
     }
 
     fn validate(&self, policies: &mut Compiler<'_>) -> Result<Config, Error> {
+        policies.use_roas(&self.caches.table);
         self.candidate.validate(policies)
     }
 
@@ -200,11 +267,16 @@ impl Process for Bgp {
     }
 
     fn table(&self, name: &str, now: Instant) -> Option<Table> {
-        (name == "peers").then(|| inspect::peer_table(&self.speaker.report(now)))
+        match name {
+            "peers" => Some(inspect::peer_table(&self.speaker.report(now))),
+            "caches" => Some(self.caches.show(now)),
+            _ => None,
+        }
     }
 
     fn metrics(&self, metrics: &mut Metrics, now: Instant) {
         inspect::declare_metrics(&self.speaker.report(now), metrics);
+        self.caches.declare_metrics(metrics);
     }
 }
 

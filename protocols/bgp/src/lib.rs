@@ -6,10 +6,12 @@
 pub mod attributes;
 mod candidate;
 pub mod config;
+mod groups;
 mod handlers;
 mod inspect;
 mod instance;
 mod peer;
+pub mod rpki;
 pub mod show;
 pub mod speaker;
 mod table;

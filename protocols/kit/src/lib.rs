@@ -22,6 +22,7 @@ mod runtime;
 pub mod show;
 pub mod simulator;
 pub mod spf;
+pub mod stream;
 pub mod tcp;
 mod timer;
 mod version;

@@ -1,7 +1,7 @@
 //! The interface of a protocol's core, which does no I/O and reads no clock.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime};
 
 use ipnet::IpNet;
@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use crate::frame::{Frame, LinkSockets, VirtualRouter};
 use crate::packet::{Packet, Sockets};
 use crate::routes::{RedistributedRoute, RouteBatch};
+use crate::stream::{StreamCommand, StreamEvent};
 use crate::tcp::{self, TcpCommand, TcpEvent};
 use crate::{Interfaces, Version, bfd};
 
@@ -71,6 +72,7 @@ pub enum Event {
     Packet(Packet),
     Frame(Frame),
     Tcp(TcpEvent),
+    Stream(SocketAddr, StreamEvent),
     Bfd {
         peer: bfd::Peer,
         change: bfd::Change,
@@ -124,6 +126,7 @@ pub(crate) enum Action {
     TrackRoutes(BTreeSet<IpNet>),
     AwaitConvergence(&'static str),
     Tcp(TcpCommand),
+    Stream(SocketAddr, StreamCommand),
     TrackNextHops(BTreeMap<IpAddr, bool>),
     Redistribute(BTreeSet<String>),
 }
@@ -197,6 +200,10 @@ impl Context {
     /// Gets [`Event::Converged`] once, when the protocol with this target says that it has.
     pub fn await_convergence(&mut self, target: &'static str) {
         self.actions.push(Action::AwaitConvergence(target));
+    }
+
+    pub fn stream(&mut self, server: SocketAddr, command: StreamCommand) {
+        self.actions.push(Action::Stream(server, command));
     }
 
     pub fn tcp(&mut self, command: TcpCommand) {

@@ -16,7 +16,7 @@ pub(crate) fn subtree(templates: &Templates, node: &Node) -> Value {
 }
 
 /// A leaf is its value. Any other node is an object of its children by name, in which the instances
-/// of one name are an object by key.
+/// of one name are an object by key. `DEFAULT` lists the children that were not configured.
 fn value(templates: &Templates, node: &Node) -> Value {
     if let NodeKind::Leaf(kind) = templates[node.definition()].shape {
         let is_bare = matches!(kind, Type::Bool | Type::Toggle | Type::I32 | Type::U32 | Type::U64);
@@ -32,6 +32,12 @@ fn value(templates: &Templates, node: &Node) -> Value {
             place = &mut place[child.value()];
         }
         *place = value(templates, child);
+    }
+    let defaulted = node.children().filter(|child| child.is_defaulted());
+    let names: Vec<_> =
+        defaulted.map(|child| templates[child.definition()].name.as_str()).collect();
+    if !names.is_empty() {
+        object.insert("DEFAULT".to_owned(), names.into());
     }
     object.into()
 }

@@ -14,6 +14,7 @@ mod inspection;
 mod packet_io;
 mod redistribution;
 mod rib;
+mod streams;
 mod tcp_options;
 mod tracked_routes;
 mod udp;
@@ -282,6 +283,7 @@ impl<P: Process> Runtime<P> {
                 (Action::AwaitConvergence(target), _) => {
                     self.watchers.await_convergence(&self.router, target);
                 }
+                (Action::Stream(server, command), _) => self.watchers.stream(server, command),
                 (Action::TrackRoutes(networks), _) => self.watchers.track_routes(networks),
                 (Action::TrackNextHops(changes), Some(rib)) => rib.track_next_hops(changes),
                 (Action::Redistribute(protocols), Some(rib)) => {

@@ -1,6 +1,7 @@
 //! The tasks that watch other processes for a core, and turn what they see into events.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -9,9 +10,11 @@ use tokio_util::task::AbortOnDropHandle;
 use xrl::Router;
 use xrl_interfaces::protocol_show_v0_1 as protocol_show;
 
+use super::streams::Streams;
 use super::{bfd, tracked_routes};
 use crate::Event;
 use crate::bfd::Sessions;
+use crate::stream::StreamCommand;
 
 /// A task waits when this many of its events have yet to be handled.
 const QUEUE: usize = 256;
@@ -22,6 +25,7 @@ pub(super) struct Watchers {
     bfd_sessions: watch::Sender<Sessions>,
     networks: watch::Sender<BTreeSet<IpNet>>,
     sender: mpsc::Sender<Event>,
+    streams: Streams,
     convergence: Option<AbortOnDropHandle<()>>,
     _tasks: [AbortOnDropHandle<()>; 2],
 }
@@ -53,6 +57,7 @@ impl Watchers {
             bfd_sessions,
             networks,
             sender,
+            streams: Streams::default(),
             convergence: None,
             _tasks: tasks.map(AbortOnDropHandle::new),
         }
@@ -71,6 +76,10 @@ impl Watchers {
             }
             drop(events.send(Event::Converged).await);
         })));
+    }
+
+    pub(super) fn stream(&mut self, server: SocketAddr, command: StreamCommand) {
+        self.streams.execute(server, command, &self.sender);
     }
 
     pub(super) fn track_routes(&self, networks: BTreeSet<IpNet>) {

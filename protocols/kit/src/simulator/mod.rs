@@ -246,6 +246,7 @@ impl<P: Protocol<Config: Clone>> Simulator<P> {
                     }
                     Action::SetBfdSessions(_)
                     | Action::TrackRoutes(_)
+                    | Action::Stream(..)
                     | Action::AwaitConvergence(_) => {}
                 }
             }

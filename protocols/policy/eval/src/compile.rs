@@ -10,7 +10,7 @@ use crate::condition::Condition;
 use crate::filter::{Outcome, Policy, Rule};
 use crate::networks::Networks;
 use crate::path_patterns::PathPatterns;
-use crate::{Block, Clause, Definitions, Filter, List, ListKind, Term};
+use crate::{Block, Clause, Definitions, Filter, List, ListKind, RoaTable, Term};
 
 /// The most policies that a chain of `policy` conditions may have.
 const MAX_DEPTH: usize = 8;
@@ -55,11 +55,23 @@ pub struct Compiler<'a> {
     lists: BTreeMap<(ListKind, String), (CompiledList, u64)>,
     /// The policies that are being compiled, outermost first.
     open: Vec<String>,
+    roas: RoaTable,
 }
 
 impl<'a> Compiler<'a> {
     pub fn new(definitions: &'a Definitions) -> Self {
-        Self { definitions, policies: BTreeMap::new(), lists: BTreeMap::new(), open: Vec::new() }
+        Self {
+            definitions,
+            policies: BTreeMap::new(),
+            lists: BTreeMap::new(),
+            open: Vec::new(),
+            roas: RoaTable::default(),
+        }
+    }
+
+    /// Has the `rpki` conditions that are compiled from now on look into this table.
+    pub fn use_roas(&mut self, roas: &RoaTable) {
+        self.roas = roas.clone();
     }
 
     /// Compiles the policies of an `import` or `export`, which has commas between their names.
@@ -68,7 +80,7 @@ impl<'a> Compiler<'a> {
         names
             .map(|name| self.policy(name))
             .collect::<Result<_, _>>()
-            .map(Filter)
+            .map(|policies| Filter(policies, 0).revalidated(&self.roas))
             .map_err(PolicyError)
     }
 
@@ -175,6 +187,9 @@ impl<'a> Compiler<'a> {
         clause: &Clause,
         digest: &mut DefaultHasher,
     ) -> Result<Condition, String> {
+        if field == "rpki" {
+            return Ok(Condition::Rpki(self.roas.clone(), clause.value.parse()?));
+        }
         if field == "policy" {
             let policy = self.policy(&clause.value)?;
             digest.write_u64(policy.digest);

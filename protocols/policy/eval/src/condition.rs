@@ -8,7 +8,7 @@ use crate::community::Communities;
 use crate::filter::{Outcome, Policy};
 use crate::networks::Networks;
 use crate::path_patterns::PathPatterns;
-use crate::{Block, Clause, RouteAttributes, Values};
+use crate::{Block, Clause, RoaTable, RouteAttributes, Validity, Values};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Comparison {
@@ -82,6 +82,9 @@ pub(crate) enum Condition {
     AsPath(Rc<PathPatterns>),
     Communities(Comparison, Communities),
     AnyCommunity(Rc<Communities>),
+    Rpki(RoaTable, Validity),
+    /// The route is a default route of the router itself, from whichever protocol.
+    OwnDefault,
     /// Another policy does not reject the route.
     Policy(Rc<Policy>),
 }
@@ -151,6 +154,10 @@ impl Condition {
             Self::Communities(comparison, listed) => {
                 path.is_some_and(|path| compare_communities(*comparison, listed, path))
             }
+            Self::Rpki(table, wanted) => {
+                path.is_some_and(|path| table.validate(route.network(), &path.as_path) == *wanted)
+            }
+            Self::OwnDefault => route.network().prefix_len() == 0 && route.protocol() != crate::BGP,
             Self::Policy(policy) => policy.run(&mut route.clone(), &mut false) != Outcome::Reject,
         }
     }

@@ -12,6 +12,7 @@ mod definitions;
 mod filter;
 mod networks;
 mod path_patterns;
+mod roa;
 mod route;
 mod store;
 
@@ -22,6 +23,7 @@ pub use community::{Community, LargeCommunity};
 pub use compile::{Compiler, PolicyError};
 pub use definitions::{Block, Clause, Definitions, List, ListKind, Statement, Term};
 pub use filter::Filter;
+pub use roa::{Roa, RoaTable, Validity};
 pub use route::{AsNumber, Origin, Route, Values};
 pub use store::Store;
 
