@@ -30,6 +30,7 @@ impl Host {
         }
         let config = format!(
             "{CONFIG} metrics {{ }} policy policy-statement all term one then accept {{ }}
+            protocols {{ bfd {{ }}; rip interface r0 {{ }} }}
             protocols bgp {{ bgp-id 10.0.2.1; local-as 65001
                 peer 10.0.2.2 {{ as 65002; md5-password {} }} }}",
             PASSWORDS[0]
@@ -113,7 +114,9 @@ fn nobody_but_root_and_the_group_can_make_a_changing_call() {
             xrl.channel("finder").call_args(&format!("finder/0.2/{method}"), &args).await
         };
         let (mut open, mut closed) = (Vec::new(), 0);
-        for class in ["rtrmgr", "fea", "rib", "static_routes", "bgp", "policy", "metrics"] {
+        for class in
+            ["rtrmgr", "fea", "rib", "static_routes", "bgp", "bfd", "rip", "policy", "metrics"]
+        {
             let all = ask("get_xrls_registered_by", Args::new().with("target_name", class)).await;
             for text in all.unwrap().texts("xrls").unwrap() {
                 match ask("resolve_xrl", Args::new().with("xrl", text)).await {

@@ -102,7 +102,12 @@ fn equal_paths_share_the_traffic_and_a_dead_link_ends_one_at_once() {
     expect_shown(&router, "show bgp routes", "198.18.0.0/15 multipath 10.0.3.2 10.0.3.2 - - 65003");
     expect_agreement(&router);
     third.ip("link set eth0 down").unwrap();
-    expect_shown(&router, "show bgp routes 198.18.0.1", "from 10.0.3.2, unusable");
+    expect_shown(&router, "show bgp peers 10.0.3.2", "its link is down");
+    expect_shown(
+        &router,
+        "show bgp routes 198.18.0.1",
+        "from 10.0.2.2, best: the only usable path",
+    );
     expect_far_in_xdp(&lab, &router);
 }
 

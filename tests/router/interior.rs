@@ -75,9 +75,13 @@ pub fn expect_hitless_restart(
     router
 }
 
-/// Keeps the right-hand host's BFD packets from leaving, as a failure of the path would.
+/// Keeps the right-hand host's BFD packets from leaving, as a failure of the path would. It gets only
+/// those of ours whose state is Up, so that the router is the first to notice.
 pub fn silence_bfd(lab: &Lab) {
-    let rules = "table inet cut { chain out { type filter hook output priority 0; udp dport { 3784, 4784 } drop; }; }";
+    let rules = "table inet cut {
+        chain out { type filter hook output priority 0; udp dport { 3784, 4784 } drop; }
+        chain in { type filter hook input priority 0; udp dport { 3784, 4784 } @th,72,2 != 3 drop; }
+    }";
     lab.right.run_with_input("nft -f -", rules).unwrap();
 }
 

@@ -55,7 +55,7 @@ fn frr_exchanges_routes_on_a_lan_whoever_is_designated() {
 #[test]
 fn a_point_to_point_link_with_keys_and_topologies_survives_a_restart_and_follows_bfd() {
     let lab = lab!();
-    let circuit = "link-type p2p; bfd { interval 200 }; authentication md5 1 password hello";
+    let circuit = "link-type p2p; bfd { interval 500 }; authentication md5 1 password hello";
     let config = isis(
         "level level-2; multi-topology true; domain-authentication md5 1 password domain",
         circuit,

@@ -137,7 +137,7 @@ pub fn main() -> ExitCode {
         let area = flags.area.as_ref().map(|area| format!("area={area}"));
         let words = flags.conditions.iter().chain(&area).map(String::as_str);
         let (conditions, layout): (Vec<_>, Vec<_>) = words.partition(|word| word.contains('='));
-        let table: Table = serde_json::from_str(&client.select(&flags.table, conditions).await?)?;
+        let table: Table = serde_json::from_str(&client.get_rows(&flags.table, conditions).await?)?;
         table.print(&flags.table, layout.contains(&"detail"), out)
     })
 }

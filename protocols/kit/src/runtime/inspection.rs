@@ -37,10 +37,10 @@ impl<P: Process> metrics_source::Handler for Inspector<'_, P> {
 
 impl<P: Process> protocol_show::Handler for Inspector<'_, P> {
     fn get_table(&mut self, name: &str) -> Reply<String> {
-        self.select(name, Vec::new())
+        self.get_rows(name, Vec::new())
     }
 
-    fn select(&mut self, name: &str, conditions: Vec<&str>) -> Reply<String> {
+    fn get_rows(&mut self, name: &str, conditions: Vec<&str>) -> Reply<String> {
         let table = self.core.table(name, self.cx.now);
         let mut table =
             table.ok_or_else(|| Error::failed(format_args!("there is no table {name:.80}")))?;
@@ -50,7 +50,7 @@ impl<P: Process> protocol_show::Handler for Inspector<'_, P> {
         Ok(serde_json::to_string(&table).map_err(Error::failed)?)
     }
 
-    fn has_converged(&mut self) -> Reply<bool> {
+    fn get_convergence(&mut self) -> Reply<bool> {
         Ok(self.core.has_converged())
     }
 

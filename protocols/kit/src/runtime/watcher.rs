@@ -71,7 +71,7 @@ impl Watchers {
     pub(super) fn await_convergence(&mut self, router: &Router, target: &str) {
         let (client, events) = (protocol_show::Client::new(router, target), self.sender.clone());
         self.convergence = Some(AbortOnDropHandle::new(tokio::task::spawn_local(async move {
-            while !client.has_converged().await.unwrap_or(false) {
+            while !client.get_convergence().await.unwrap_or(false) {
                 tokio::time::sleep(CONVERGENCE_POLL_INTERVAL).await;
             }
             drop(events.send(Event::Converged).await);
