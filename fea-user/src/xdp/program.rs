@@ -104,8 +104,10 @@ impl Program {
     pub(super) fn load_with(dir: &Path, pinned: &[&'static str]) -> Result<Self, LoadError> {
         let logs = tracing::enabled!(target: "xdp", tracing::Level::DEBUG);
         let level = if logs { aya_log::Level::Debug as u8 } else { 0 };
+        let logs_packets = u32::from(logs);
         let (mut loader, seed) = (EbpfLoader::new(), hash_seed());
         loader.override_global("HASH_SEED", &seed, true);
+        loader.override_global("LOGS_PACKETS", &logs_packets, true);
         for name in pinned {
             loader.map_pin_path(name, dir.join(name));
         }

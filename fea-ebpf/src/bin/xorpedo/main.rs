@@ -19,6 +19,7 @@ mod sampling;
 
 use core::hint::cold_path;
 
+use aya_ebpf::Global;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
@@ -44,12 +45,12 @@ pub fn xorpedo(mut ctx: XdpContext) -> u32 {
         Err(reason) => Err(reason),
     };
     match result {
-        Ok(redirect) => finish(&ctx, &ingress, Outcome::Forwarded, redirect),
+        Ok(redirect) => finish(&ingress, Outcome::Forwarded, redirect),
         Err(reason) => {
             cold_path();
             let outcome = filter::overrule(&ctx, &ingress, reason);
             let is_dropped = matches!(outcome, Outcome::Blackhole | Outcome::Dropped);
-            finish(&ctx, &ingress, outcome, if is_dropped { XDP_DROP } else { XDP_PASS })
+            finish(&ingress, outcome, if is_dropped { XDP_DROP } else { XDP_PASS })
         }
     }
 }
@@ -112,13 +113,28 @@ fn send<F: Routed>(
 
 /// Counts, samples and logs what has become of a frame, and returns the `action`.
 #[inline(always)]
-fn finish(ctx: &XdpContext, ingress: &Ingress, outcome: Outcome, action: u32) -> u32 {
+fn finish(ingress: &Ingress, outcome: Outcome, action: u32) -> u32 {
     sampling::finish(ingress, outcome, action);
     ingress.count(outcome, action == XDP_PASS);
-    // The FEA puts these numbers into words.
-    let (ifindex, length) = (ingress.port, ingress.framing.length);
-    aya_log_ebpf::debug!(ctx, target: "xdp", "{} {} {}", ifindex, length, outcome as u8);
+    if LOGS_PACKETS.load() != 0 {
+        log_packet(ingress.port, ingress.framing.length, outcome as u32);
+    }
     action
+}
+
+#[unsafe(no_mangle)]
+static LOGS_PACKETS: Global<u32> = Global::new(0);
+
+/// The FEA puts these numbers into words. The function is global, so that the verifier checks it once.
+/// Checked for every path to it, it would take the program close to the verifier's limit.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn log_packet(ifindex: u32, length: usize, outcome: u32) -> u32 {
+    let [outcome, ..] = outcome.to_le_bytes();
+    // The macro takes a context, and does not use it.
+    aya_log_ebpf::debug!((), target: "xdp", "{} {} {}", ifindex, length, outcome);
+    // With a constant result, the compiler would leave the register unset.
+    core::hint::black_box(0)
 }
 
 /// aya-log's helpers are open to GPL-compatible programs only, which the MIT licence makes this.
